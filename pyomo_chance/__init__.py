@@ -1,0 +1,23 @@
+"""Joint chance constraints for Pyomo. Importing the package registers its solver and transformations."""
+
+from .errors import ChanceError
+from .modeling.constraint import ChanceConstraint
+from .modeling.convexity import convexity
+from .modeling.distributions import Empirical, GaussianCopula, JointCDF, Normal
+from .modeling.random_param import RandomParam
+from .modeling.splitting import expectation
+from .probability.theorems import bivariate_threshold
+from .solver import plugin as _plugin  # noqa: F401
+
+__all__ = [
+    "ChanceConstraint",
+    "ChanceError",
+    "Empirical",
+    "GaussianCopula",
+    "JointCDF",
+    "Normal",
+    "RandomParam",
+    "bivariate_threshold",
+    "convexity",
+    "expectation",
+]

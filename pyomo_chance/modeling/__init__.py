@@ -1,0 +1,1 @@
+"""The Pyomo components, and how their expressions are read."""

@@ -1,0 +1,231 @@
+"""The laws that users write, and SciPy's, turned into checked arrays."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from scipy import sparse, stats
+
+from ..errors import ChanceError
+from ..probability.estimate import Array
+from ..probability.laws import Callback, Copula, Elliptical, Law, Scenarios
+from ..probability.marginal import Marginal, is_univariate
+from .covariance import root_of_correlation, root_of_covariance, scaled
+from .data import Reader, is_labelled, snapshot
+
+_MOST_ATOMS = 1_000_000  # values of one discrete law
+_FROZEN_NORMAL, _FROZEN_T = type(stats.multivariate_normal()), type(stats.multivariate_t())
+
+
+class Distribution(ABC):
+    """Data are checked when a RandomParam takes the law, so that an error can name the component."""
+
+    @abstractmethod
+    def _resolve(self, reader: Reader) -> Law: ...
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(...)"
+
+
+class Normal(Distribution):
+    """A joint normal law, singular or not: `Normal(mean, cov=)` or `Normal(mean, std=, corr=None)`.
+
+    Each argument may be a list, an array, a dict, a pandas object or a Pyomo Param. Labelled data are
+    aligned with the index set by label; one number stands for every member, or for every pair in `corr`.
+    """
+
+    def __init__(self, mean: Any, *, cov: Any = None, std: Any = None, corr: Any = None) -> None:
+        if (cov is None) == (std is None) or (cov is not None and corr is not None):
+            raise ChanceError("Normal: give either cov=, or std= with an optional corr=.")
+        self._mean, self._cov, self._std, self._corr = map(snapshot, (mean, cov, std, corr))
+
+    @staticmethod
+    def fit(data: Any) -> Normal:
+        """The normal law with the sample mean and covariance of `data`, one observation per row."""
+        return FittedNormal(data)
+
+    def _resolve(self, reader: Reader) -> Elliptical:
+        mean = reader.vector(self._mean, "the mean")
+        if self._cov is not None:
+            return Elliptical(mean, root_of_covariance(reader, self._cov))
+        std = reader.vector(self._std, "std")
+        if (negative := np.flatnonzero(std < 0)).size:
+            k = negative[0]
+            raise reader.error(f"std is negative for {reader.names[k]} ({std[k]:g}). It must be 0 or more.")
+        return Elliptical(mean, scaled(root_of_correlation(reader, self._corr), std))
+
+
+class FittedNormal(Normal):
+    def __init__(self, data: Any) -> None:
+        self._data = snapshot(data)
+
+    def _resolve(self, reader: Reader) -> Elliptical:
+        data = reader.table(self._data, "the data")
+        if len(data) < 2:
+            raise reader.error("Normal.fit needs at least two observations, one per row.")
+        # Shifting by one observation keeps a constant column exactly constant.
+        shifted = data - data[0]
+        triangle = np.linalg.qr(shifted - shifted.mean(axis=0), mode="r")
+        return Elliptical(data[0] + shifted.mean(axis=0), sparse.csr_array(triangle.T / math.sqrt(len(data) - 1)))
+
+
+class GaussianCopula(Distribution):
+    """Continuous SciPy `marginals` whose normal scores have the correlation matrix `corr`."""
+
+    def __init__(self, marginals: Any, *, corr: Any) -> None:
+        self._marginals, self._corr = snapshot(marginals), snapshot(corr)
+
+    def _resolve(self, reader: Reader) -> Law:
+        marginals = []
+        for k, law in enumerate(_members(self._marginals, reader)):
+            if isinstance(law, Normal):
+                scalar = law._resolve(reader.one(k))
+                law = stats.norm(scalar.centre[0], abs(scalar.root.sum()))
+            marginals.append(_marginal(law, reader.one(k)))
+            if marginals[-1].discrete:
+                raise reader.one(k).error("a GaussianCopula needs continuous marginals. Use Empirical instead.")
+        root = root_of_correlation(reader, self._corr)
+        if all(law.normal for law in marginals):
+            mean, std = (np.array([law.mean() for law in marginals]), np.array([law.std() for law in marginals]))
+            return Elliptical(mean, scaled(root, std))
+        return Copula(tuple(marginals), Elliptical(np.zeros(reader.size), root))
+
+
+class JointCDF(Distribution):
+    """Any continuous law, by its distribution function.
+
+    `cdf(z)` and `gradient(z)` take an array of `size` limits in the order of the index set; a limit may be
+    infinite. `sample(rng, count)` returns `count` draws, one per row. `shape` vouches for the cdf being
+    "quasiconcave" or "logconcave".
+    """
+
+    def __init__(
+        self,
+        cdf: Callable[[Array], float],
+        *,
+        size: int,
+        gradient: Callable[[Array], Any] | None = None,
+        sample: Callable[[np.random.Generator, int], Any] | None = None,
+        shape: str = "unknown",
+    ) -> None:
+        if shape not in ("unknown", "quasiconcave", "logconcave"):
+            raise ChanceError(f"JointCDF: shape is {shape!r}. Use 'unknown', 'quasiconcave' or 'logconcave'.")
+        if not callable(cdf) or not all(f is None or callable(f) for f in (gradient, sample)):
+            raise ChanceError("JointCDF: cdf, gradient and sample must be functions.")
+        if not isinstance(size, Integral) or size < 1:
+            raise ChanceError(f"JointCDF: size is {size!r}. Give the number of components, 1 or more.")
+        self._size, self._functions, self._shape = int(size), (cdf, gradient, sample), shape
+
+    def _resolve(self, reader: Reader) -> Law:
+        if self._size != reader.size:
+            raise reader.error(f"the JointCDF has size {self._size}, but the index set has {reader.size} members.")
+        return Callback(reader.name, self._size, *self._functions, self._shape)
+
+
+class Empirical(Distribution):
+    """Scenarios, one per row of `data`. `weights` are scaled to sum to 1; without them all are equal."""
+
+    def __init__(self, data: Any, *, weights: Any = None) -> None:
+        self._data, self._weights = snapshot(data), snapshot(weights)
+
+    def _resolve(self, reader: Reader) -> Law:
+        values = reader.table(self._data, "the data")
+        labels = list(self._data.index if hasattr(self._data, "iloc") else range(len(values)))
+        scenarios = Reader(reader.name, labels, [f"scenario {label}" for label in labels])
+        scenarios.watched = reader.watched
+        weights = scenarios.vector(1.0 if self._weights is None else self._weights, "weights")
+        if weights.min() < 0 or not weights.any():
+            raise reader.error("the weights are negative or all zero. Give each scenario a weight of 0 or more.")
+        return Scenarios(values[weights > 0], weights[weights > 0] / weights.sum())
+
+
+def is_law(candidate: Any) -> bool:
+    return isinstance(candidate, Distribution | _FROZEN_NORMAL | _FROZEN_T) or is_univariate(candidate)
+
+
+def resolve(law: Any, reader: Reader) -> list[Law]:
+    """Independent laws that cover the reader's members, in order."""
+    if isinstance(law, Distribution):
+        return [law._resolve(reader)]
+    if isinstance(law, _FROZEN_NORMAL):
+        return [Elliptical(_exactly(law.mean, reader), root_of_covariance(reader, law.cov))]
+    if isinstance(law, _FROZEN_T):
+        root = root_of_covariance(reader, law.shape, "the shape matrix")
+        return [Elliptical(_exactly(law.loc, reader), root, float(law.df))]
+    return [_scalar(member, reader.one(k)) for k, member in enumerate(_members(law, reader))]
+
+
+def _exactly(centre: Array, reader: Reader) -> Array:
+    return reader.vector(np.atleast_1d(centre), "the mean")
+
+
+def _members(laws: Any, reader: Reader) -> list[Any]:
+    """One law of one variable per member."""
+    if is_labelled(laws):
+        return reader.aligned(laws, "the laws")
+    if is_univariate(laws):
+        laws = _unpack(laws, reader)
+    if not isinstance(laws, list | tuple | np.ndarray):
+        raise _not_a_law(laws, reader)
+    if len(laws) != reader.size:
+        raise reader.error(f"there are {len(laws)} laws for {reader.size} members. Give one for each.")
+    return list(laws)
+
+
+def _unpack(law: Any, reader: Reader) -> list[Any]:
+    """A SciPy law's parameters may be vectors, with one entry per member."""
+    if hasattr(law, "dist"):
+        args = [
+            reader.vector(value, f"a parameter of {law.dist.name}") if np.ndim(value) else value for value in law.args
+        ]
+        kwds = {key: reader.vector(value, key) if np.ndim(value) else value for key, value in law.kwds.items()}
+        if any(np.ndim(value) for value in [*args, *kwds.values()]):
+            args, names = np.broadcast_arrays(*args, *kwds.values()), list(kwds)
+            cut = len(law.args)
+            return [law.dist(*row[:cut], **dict(zip(names, row[cut:], strict=True))) for row in np.array(args).T]
+    elif isinstance(law, stats.Normal) and np.ndim(law.mean()):
+        return _unpack(stats.norm(law.mean(), law.standard_deviation()), reader)
+    return [law] * reader.size
+
+
+def _not_a_law(candidate: Any, reader: Reader) -> ChanceError:
+    return reader.error(
+        f"{type(candidate).__name__} is not a distribution. Use Normal, GaussianCopula, JointCDF, Empirical, "
+        "a SciPy law, or a list or dict of SciPy laws."
+    )
+
+
+def _marginal(law: Any, reader: Reader) -> Marginal:
+    if not is_univariate(law):
+        raise _not_a_law(law, reader)
+    if isinstance(law, type) or getattr(law, "numargs", 0):
+        raise reader.error("this SciPy law has no parameters yet. Call it with them, as in stats.gamma(2).")
+    marginal = Marginal(law)
+    median = marginal.limit(1, 0.5)
+    if median.ndim:
+        raise reader.error(f"{marginal.name} has vector parameters here. Give a list of laws, one per member.")
+    if not np.isfinite(median):
+        raise reader.error(f"SciPy rejects the parameters of {marginal.name}. Check them; a scale is positive.")
+    return marginal
+
+
+def _scalar(law: Any, reader: Reader) -> Law:
+    if is_law(law) and not is_univariate(law):
+        return resolve(law, reader)[0]
+    marginal = _marginal(law, reader)
+    if marginal.normal:
+        return Elliptical(np.array([marginal.mean()]), sparse.csr_array([[marginal.std()]]))
+    if not marginal.discrete:
+        return Copula((marginal,), Elliptical(np.zeros(1), sparse.csr_array([[1.0]])))
+    if (atoms := marginal.atoms(_MOST_ATOMS)) is None:
+        raise reader.error(
+            f"{marginal.name} spreads over more than {_MOST_ATOMS:,} values, too many to list. "
+            "Use a continuous law, or Empirical with a sample."
+        )
+    values, masses = atoms
+    return Scenarios(values[masses > 0, None].astype(float), masses[masses > 0])

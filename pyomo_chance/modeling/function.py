@@ -1,0 +1,147 @@
+"""The probability and its gradient as Pyomo external functions."""
+
+from __future__ import annotations
+
+import logging
+import math
+from typing import Any, NoReturn
+
+import numpy as np
+from pyomo.core.base.external import ExternalFunction
+from pyomo.core.expr.numeric_expr import ExternalFunctionExpression, SumExpression
+from pyomo.core.expr.numvalue import value
+
+from ..errors import ChanceError
+from ..probability.discrete import DiscreteEvent, is_discrete
+from ..probability.estimate import RISK_TOL, Array, Estimate, Resources
+from ..probability.event import Event, Sides, accuracy
+from ..probability.factor import Integrator
+from ..probability.moving import MovingRows
+from .layout import Layout
+
+logger = logging.getLogger("pyomo_chance")
+
+Derivatives = tuple[float, "list[float] | None", None]
+
+
+class ProbabilityFunction(ExternalFunction):
+    """G: the probability that all rows of one chance constraint hold, given their margins and coefficients."""
+
+    def __init__(self, member: Any, layout: Layout) -> None:
+        super().__init__()
+        self.member, self.layout = member, layout
+        self._last: tuple[Any, list[Any], Estimate] | None = None
+
+    def __call__(self, *args: Any) -> Any:
+        # Never the constant kind of node, which a writer would evaluate and drop.
+        return ExternalFunctionExpression(list(args), self)
+
+    def getname(self, *args: Any, **kwds: Any) -> str:
+        return "P"
+
+    @property
+    def _library(self) -> NoReturn:
+        raise ChanceError(
+            f"{self.member.name} is a chance constraint, which this solver or file format cannot express. Use "
+            "SolverFactory('zoutendijk_cc'), or first apply a transformation such as 'chance.bonferroni'."
+        )
+
+    _function = _library
+
+    def _evaluate(self, args: list[float], fixed: Any, fgh: int) -> Derivatives:
+        if fgh > 1:
+            raise ChanceError(f"{self.member.name}: the probability has no Hessian here. Call with fgh=1.")
+        found = self.measure(args)
+        return found.probability, self._gradient(args, found).tolist() if fgh else None, None
+
+    def magnitudes(self, margins: Array) -> Array:
+        """The size of the terms in each negative margin: what rounding in it is relative to."""
+        sizes, calls = np.zeros(len(margins)), probability_calls(self.member.body)
+        for side in np.flatnonzero((margins < 0) & np.isfinite(margins)) if calls else ():
+            margin = calls[0].arg(side)
+            terms = margin.args if isinstance(margin, SumExpression) else [margin]
+            sizes[side] = sum(abs(value(term, exception=False) or 0) for term in terms)
+        return sizes
+
+    def _read(self, args: list[float]) -> tuple[Array, Sides, Array]:
+        count, numbers = len(self.layout.row_of), np.array(args, dtype=float)
+        sides, columns = self.layout.sides(self.member.name, numbers[count:])
+        if (bad := np.flatnonzero(np.isnan(numbers[:count]))).size:
+            raise ChanceError(f"{sides.names[bad[0]]} is NaN at the current values. Check the data and variables.")
+        return numbers[:count], sides, columns
+
+    def measure(self, args: list[float]) -> Estimate:
+        """log P, and its gradient by the margins. Pyomo asks twice for a gradient, so the last answer is kept."""
+        margins, sides, _ = self._read(args)
+        level = min(max(value(self.member.probability), 1e-12), 1 - 1e-12)
+        key, last = (list(args), level), self._last
+        if last and last[0] == key and last[1] == list(sides.laws):
+            return last[2]
+        if any(map(is_discrete, sides.laws)):
+            counted = DiscreteEvent(sides).risks(margins, self.magnitudes(margins))[0]
+            found = Estimate(math.log(counted) if counted else -math.inf, np.zeros(len(margins)), counted=counted)
+        else:
+            found = Event(sides).measure(margins, self.magnitudes(margins), level, RISK_TOL)
+            if found.error > 1.5 * accuracy(found.probability, level, RISK_TOL):
+                message = "%s: the integration's budget leaves an error of %.2g in the probability %.8g."
+                logger.warning(message, self.member.name, 3 * found.error * found.probability, found.probability)
+        self._last = key, list(sides.laws), found
+        return found
+
+    def row_risks(self, args: list[float]) -> Array:
+        """The probability that each row alone fails."""
+        margins, sides, _ = self._read(args)
+        if any(map(is_discrete, sides.laws)):
+            risks = DiscreteEvent(sides).risks(margins, self.magnitudes(margins))[1]
+        else:
+            risks = Event(sides).side_risks(margins, self.magnitudes(margins))
+        # A row's two sides cannot fail together, unless its limits cross, and then it always fails.
+        return np.minimum(np.bincount(self.layout.row_of, risks, len(self.layout.labels)), 1.0)
+
+    def _gradient(self, args: list[float], found: Estimate) -> Array:
+        layout, count = self.layout, len(self.layout.row_of)
+        gradient = np.r_[found.probability * found.gradient, np.zeros(len(args) - count)]
+        if len(args) == count or not found.gradient.any():
+            return gradient
+        sides, columns = layout.sides(self.member.name, np.zeros(len(args) - count))
+        if sides.df is None:
+            return np.r_[gradient[:count], [self._difference(args, k) for k in range(count, len(args))]]
+        rows, where = layout.side[layout.is_argument], columns[layout.parameter[layout.is_argument]]
+        moving, point = MovingRows(sides, rows, where, Resources()), np.array(args, dtype=float)
+        moving.tune(point, 0.0)
+        return np.r_[gradient[:count], found.probability * moving.estimate(point).gradient[count:]]
+
+    def _difference(self, args: list[float], k: int) -> float:
+        """The derivative by a coefficient under a law that has no formula for it."""
+        step = 1e-4 * args[k]
+        if not step:
+            return math.nan
+        up, down = ([*args[:k], args[k] + h, *args[k + 1 :]] for h in (step, -step))
+        return (self.measure(up).probability - self.measure(down).probability) / (2 * step)
+
+
+class OracleFunction(ExternalFunction):
+    """log G over the faces of one constraint, on the points that a solver iterates on.
+
+    `evaluate_fgh` gives the value and the gradient; `last` then holds their errors and the curvature.
+    """
+
+    def __init__(self, integrator: Integrator) -> None:
+        super().__init__()
+        self.integrator, self.last = integrator, Estimate.impossible(0)
+
+    def _evaluate(self, args: list[float], fixed: Any, fgh: int) -> Derivatives:
+        self.last = self.integrator.estimate(np.array(args, dtype=float))
+        return self.last.log_p, self.last.gradient.tolist(), None
+
+
+def probability_calls(expr: Any) -> list[Any]:
+    """The calls of a probability function in `expr`."""
+    calls, stack = [], [expr]
+    while stack:
+        node = stack.pop()
+        if isinstance(node, ExternalFunctionExpression) and isinstance(node._fcn, ProbabilityFunction):
+            calls.append(node)
+        elif hasattr(node, "is_expression_type") and node.is_expression_type():
+            stack.extend(node.args)
+    return calls

@@ -1,0 +1,153 @@
+"""From the rows that a user writes to the arguments of the probability function."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from pyomo.core.base.constraint import Constraint
+from pyomo.core.expr.numvalue import NumericValue
+from pyomo.core.expr.relational_expr import InequalityExpression, RangedExpression, RelationalExpression
+from scipy import sparse
+
+from ..errors import ChanceError
+from ..probability.estimate import Array
+from ..probability.event import Sides
+from ..probability.laws import Law
+from .data import MOST_ROWS
+from .random_param import RandomParamData
+from .splitting import Splitter, shorten
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """Each side of each row reads `margin + sum(coefficient * parameter) >= 0`.
+
+    The function's arguments are the margins, then the coefficients that are not plain numbers. So every
+    expression stays in the constraint's body, where Pyomo's transformations find it.
+    """
+
+    labels: list[Any]  # of the rows
+    row_of: Array  # by side
+    parameters: list[RandomParamData]
+    side: Array  # by coefficient, as are the next three
+    parameter: Array
+    number: Array
+    is_argument: Array
+    opened: list[tuple[Any, Any]]  # named Expressions that held random parameters, and their contents
+
+    def sides(self, name: str, coefficients: Array) -> tuple[Sides, Array]:
+        """The laws as they are now, with these values of the coefficient arguments; and each parameter's column."""
+        for named, contents in self.opened:
+            if named.expr is not contents:
+                raise ChanceError(
+                    f"{name}: the Expression {named.name} holds random parameters and was changed after "
+                    "the constraint was built. Build the constraint again."
+                )
+        laws: dict[tuple[int, int], tuple[Law, int]] = {}
+        resolved, columns, width = dict[int, Any](), np.zeros(len(self.parameters), int), 0
+        for k, member in enumerate(self.parameters):
+            if (component := member.parent_component()) is None:
+                raise ChanceError(f"{name} uses a RandomParam that no longer exists. Build the constraint again.")
+            found = resolved.get(id(component)) or resolved.setdefault(id(component), component.resolved())
+            key = id(component), found.law_of[member.position]
+            if key not in laws:
+                laws[key] = found.laws[key[1]], width
+                width += laws[key][0].size
+            columns[k] = laws[key][1] + found.slot_of[member.position]
+        numbers = self.number.copy()
+        numbers[self.is_argument] = coefficients
+        names = [f"{name}: row {self.labels[row]!r}" for row in self.row_of]
+        if (bad := np.flatnonzero(~np.isfinite(numbers))).size:
+            member = self.parameters[self.parameter[bad[0]]]
+            raise ChanceError(
+                f"{names[self.side[bad[0]]]} has the coefficient {numbers[bad[0]]} on {member.name}. Check the data."
+            )
+        weights = sparse.csr_array((numbers, (self.side, columns[self.parameter])), shape=(len(names), width))
+        weights.eliminate_zeros()
+        return Sides([law for law, _ in laws.values()], weights, names), columns
+
+
+def lay_out(given: Any, name: str) -> tuple[Layout, list[Any]]:
+    """The layout of a rule's result, and the function's arguments."""
+    rows = list(itertools.islice(_rows(given), MOST_ROWS + 1))
+    if len(rows) > MOST_ROWS:
+        raise ChanceError(
+            f"{name} has more than {MOST_ROWS:,} rows, the limit for one joint constraint. "
+            "Split it into several constraints that share the risk."
+        )
+    labels = [position if label is None else label for position, (label, _) in enumerate(rows)]
+    splitter, parameters = Splitter(), dict[int, tuple[int, RandomParamData]]()
+    margins, row_of, entries = [], [], []
+    for position, (_, row) in enumerate(rows):
+        row_name = f"{name}: row {labels[position]!r}"
+        for small, large in _sides(row, row_name):
+            split = splitter.split(small, large, row_name)
+            for member, coefficient in split.random:
+                column = parameters.setdefault(id(member), (len(parameters), member))[0]
+                entries.append((len(margins), column, coefficient))
+            margins.append(split.certain)
+            row_of.append(position)
+    is_argument = [isinstance(coefficient, NumericValue) for _, _, coefficient in entries]
+    layout = Layout(
+        labels,
+        np.array(row_of, dtype=int),
+        [member for _, member in parameters.values()],
+        np.array([entry[0] for entry in entries], dtype=int),
+        np.array([entry[1] for entry in entries], dtype=int),
+        np.array([0.0 if live else entry[2] for entry, live in zip(entries, is_argument, strict=True)], dtype=float),
+        np.array(is_argument, dtype=bool),
+        list(splitter.opened.values()),
+    )
+    return layout, margins + [entry[2] for entry in itertools.compress(entries, is_argument)]
+
+
+def _is_operand(item: Any) -> bool:
+    return item is None or (isinstance(item, Real | NumericValue) and not isinstance(item, bool))
+
+
+def _rows(given: Any, label: Any = None) -> Iterator[tuple[Any, Any]]:
+    """Each row with its label, which is None where the user gave none."""
+    is_row = isinstance(given, tuple) and len(given) in (2, 3) and all(map(_is_operand, given))
+    if isinstance(given, Mapping):
+        for key, value in given.items():
+            yield from _rows(value, key if label is None else (label, key))
+    elif isinstance(given, Iterable) and not (is_row or isinstance(given, str) or hasattr(given, "ctype")):
+        for position, value in enumerate(given):
+            yield from _rows(value, None if label is None else (label, position))
+    elif given is not Constraint.Skip:
+        yield label, given
+
+
+def _sides(row: Any, name: str) -> list[tuple[Any, Any]]:
+    """The pairs (small, large) that the row puts in order."""
+    if isinstance(row, bool | np.bool_):
+        return [] if row else [(1, 0)]
+    if isinstance(row, InequalityExpression | RangedExpression):
+        if np.any(row.strict):
+            raise ChanceError(f"{name} is a strict inequality. Write it with <= or >=.")
+        row = (None, *row.args)[-3:]
+    if not isinstance(row, tuple | RelationalExpression):
+        hint = " Did the rule forget to return?" if row is None else ""
+        raise ChanceError(
+            f"{name} is {shorten(row)}, which is not an inequality. Write a >= b, a <= b or (low, body, high).{hint}"
+        )
+    if not isinstance(row, tuple) or len(row) == 2 or (isinstance(row[0], Real) and _same(row[0], row[2])):
+        raise ChanceError(
+            f"{name} is an equality, which a continuous law meets with probability 0. Give it a range, "
+            "(low, body, high), or if nothing in it is random make it an ordinary Constraint."
+        )
+    pairs = [[float(x) if isinstance(x, Real) else x for x in pair] for pair in itertools.pairwise(row)]
+    if any(isinstance(x, float) and math.isnan(x) for pair in pairs for x in pair):
+        raise ChanceError(f"{name} has a limit that is NaN. Give a number, or None for no limit.")
+    absent = [a is None or b is None or _same(-math.inf, a) or _same(math.inf, b) for a, b in pairs]
+    return [(a, b) for (a, b), skip in zip(pairs, absent, strict=True) if not skip]
+
+
+def _same(number: Any, other: Any) -> bool:
+    return isinstance(other, Real) and bool(number == other)

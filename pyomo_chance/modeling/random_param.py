@@ -1,0 +1,154 @@
+"""RandomParam: a parameter that has a law and no value."""
+
+from __future__ import annotations
+
+import inspect
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NoReturn
+
+import numpy as np
+from pyomo.core.base.component import ModelComponentFactory
+from pyomo.core.base.global_set import UnindexedComponent_index, UnindexedComponent_set
+from pyomo.core.base.initializer import Initializer
+from pyomo.core.base.param import Param, ParamData
+from pyomo.core.base.set import Reals
+
+from ..errors import ChanceError
+from ..probability.estimate import Array
+from ..probability.laws import Law
+from .data import Reader, snapshot
+from .distributions import is_law, resolve
+
+
+@dataclass(frozen=True)
+class Resolved:
+    """Independent laws for the members of one RandomParam."""
+
+    laws: list[Law]
+    law_of: Array  # by member
+    slot_of: Array  # a member's component in its law
+    watched: list[tuple[Any, float]]  # the Pyomo values that were read
+
+    @cached_property
+    def means(self) -> Array:
+        """By member; not finite where a law has none."""
+        return np.concatenate([np.zeros(0)] + [law.mean() for law in self.laws])
+
+    def is_current(self) -> bool:
+        return all(source.is_fixed() and source(exception=False) == seen for source, seen in self.watched)
+
+
+class RandomParamData(ParamData):
+    """Asking for its value raises, so that no solver can take it for a number."""
+
+    __slots__ = ("position",)
+
+    def __call__(self, exception: Any = True) -> None:
+        if exception:
+            raise ChanceError(
+                f"{self.name} is random and has no value. Use it in the rows of a ChanceConstraint, "
+                "or replace it by its mean with expectation(...)."
+            )
+
+    def set_value(self, value: Any, idx: Any = None) -> NoReturn:
+        raise ChanceError(f"{self.name} is random and takes no value. Assign a new law to its .distribution.")
+
+
+@ModelComponentFactory.register("A random parameter for chance constraints.")
+class RandomParam(Param):
+    """`RandomParam(*index_sets, distribution=)`. Different RandomParams are independent.
+
+    `distribution` is a law, a rule `(model)` that returns one, or a rule `(model, *index)` that returns
+    one for each member. It can be reassigned.
+    """
+
+    _ComponentDataClass = RandomParamData
+
+    def __new__(cls, *args: Any, **kwds: Any) -> Any:
+        if cls is RandomParam:
+            scalar = not args or (len(args) == 1 and args[0] is UnindexedComponent_set)
+            cls = ScalarRandomParam if scalar else IndexedRandomParam
+        return object.__new__(cls)
+
+    def __init__(self, *args: Any, distribution: Any = None, name: str | None = None, doc: str | None = None) -> None:
+        named = {} if name is None else {"name": name}
+        Param.__init__(self, *args, mutable=True, within=Reals, doc=doc, **named)
+        self._distribution = snapshot(distribution)
+        self._resolved: Resolved | None = None
+
+    def construct(self, data: Any = None) -> None:
+        if self._constructed:
+            return
+        if data:
+            raise ChanceError(f"{self.name} is random and takes no data. Load Params, and build the law in a rule.")
+        Param.construct(self)
+        if not self.index_set().isfinite():
+            raise ChanceError(f"{self.name}: the index set is infinite. A RandomParam needs a finite one.")
+        for position, index in enumerate(self.index_set()):
+            member = self._data[index] = RandomParamData(self) if self.is_indexed() else self
+            member._index, member.position = index, position
+        self.distribution = self._distribution
+
+    def _getitem_when_not_present(self, index: Any) -> NoReturn:
+        raise ChanceError(f"{self.name}: {index!r} joined the index set later. Declare the RandomParam anew.")
+
+    @property
+    def distribution(self) -> Any:
+        return self._distribution
+
+    @distribution.setter
+    def distribution(self, law: Any) -> None:
+        law = snapshot(law)
+        if self._constructed:
+            if callable(law) and not is_law(law) and not isinstance(law, type):
+                law = self._apply(law)
+            self._resolved = self._resolve(law)
+        self._distribution = law
+
+    def _apply(self, rule: Any) -> Any:
+        block = self.parent_block()
+        try:
+            inspect.signature(rule).bind(block)
+        except TypeError:
+            return {index: Initializer(rule)(block, index) for index in self._data}
+        return rule(block)
+
+    def reader(self) -> Reader:
+        return Reader(self.name, list(self._data), [member.name for member in self._data.values()])
+
+    def _resolve(self, law: Any) -> Resolved:
+        reader = self.reader()
+        if law is None:
+            raise reader.error("a RandomParam needs a law, such as distribution=Normal(mean, cov=...).")
+        laws = resolve(law, reader)
+        sizes = np.array([law.size for law in laws], dtype=int)
+        law_of = np.repeat(np.arange(len(laws)), sizes)
+        return Resolved(laws, law_of, np.arange(len(law_of)) - (np.cumsum(sizes) - sizes)[law_of], reader.watched)
+
+    def resolved(self) -> Resolved:
+        """The laws, with any mutable Params in them at their present values."""
+        if self._resolved is None or not self._resolved.is_current():
+            self._resolved = self._resolve(self._distribution)
+        return self._resolved
+
+    def _pprint(self) -> tuple[Any, ...]:
+        law = self._distribution
+        header = [
+            ("Size", len(self)),
+            ("Index", self.index_set() if self.is_indexed() else None),
+            ("Distribution", getattr(getattr(law, "dist", None), "name", type(law).__name__)),
+        ]
+        means = self.resolved().means if self._constructed else []
+        return header, self._data.items(), ("Mean",), lambda _, member: [float(means[member.position])]
+
+
+class ScalarRandomParam(RandomParamData, RandomParam):
+    def __init__(self, *args: Any, **kwds: Any) -> None:
+        RandomParamData.__init__(self, component=self)
+        RandomParam.__init__(self, *args, **kwds)
+        self._index, self.position = UnindexedComponent_index, 0
+
+
+class IndexedRandomParam(RandomParam):
+    pass

@@ -1,0 +1,149 @@
+"""Take an expression apart into what is certain and the coefficient of each random parameter."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+from pyomo.common.numeric_types import native_types
+from pyomo.core.expr import ExpressionType
+from pyomo.core.expr import numeric_expr as nodes
+from pyomo.core.expr.visitor import identify_mutable_parameters, replace_expressions
+from pyomo.core.util import quicksum
+
+from ..errors import ChanceError
+from .random_param import RandomParamData
+
+
+@dataclass
+class Split:
+    """`certain + sum(coefficient * parameter)`"""
+
+    certain: Any
+    random: list[tuple[RandomParamData, Any]]
+
+
+@dataclass
+class Splitter:
+    """Works without recursion, since a running sum of parameters is as deep as it is long."""
+
+    # The named Expressions that were opened, with what they held.
+    opened: dict[int, tuple[Any, Any]] = field(default_factory=dict)
+    _known: dict[int, tuple[Any, bool]] = field(default_factory=dict)  # holds each node, so that ids stay unique
+
+    def is_random(self, expr: Any) -> bool:
+        if (answer := self._lookup(expr)) is not None:
+            return answer
+        stack = [expr]
+        while stack:
+            args = stack[-1].args
+            answers = [self._lookup(arg) for arg in args]
+            if None in answers:
+                stack.extend(arg for arg, answer in zip(args, answers, strict=True) if answer is None)
+            else:
+                node = stack.pop()
+                self._known[id(node)] = node, any(answers)
+        return self._known[id(expr)][1]
+
+    def _lookup(self, node: Any) -> bool | None:
+        if node.__class__ in native_types or not node.is_expression_type():
+            return isinstance(node, RandomParamData)
+        if node.__class__ is nodes.MonomialTermExpression and node.arg(0).__class__ in native_types:
+            return False
+        return self._known.get(id(node), (None, None))[1]
+
+    def split(self, small: Any, large: Any, name: str) -> Split:
+        """Split `large - small`."""
+        certain: list[Any] = []
+        random: dict[int, tuple[RandomParamData, list[Any]]] = {}
+        stack = [(small, -1), (large, 1)]
+        while stack:
+            node, factor = stack.pop()
+            if isinstance(node, RandomParamData):
+                random.setdefault(id(node), (node, []))[1].append(factor)
+            elif not self.is_random(node):
+                certain.append(factor * node)
+            elif node.is_named_expression_type():
+                self.opened[id(node)] = node, node.expr
+                stack.append((node.expr, factor))
+            elif isinstance(node, nodes.SumExpression):
+                stack.extend((arg, factor) for arg in reversed(node.args))
+            else:
+                stack.append(self._through(node, factor, name))
+        sums = [(leaf, terms[0] if len(terms) == 1 else quicksum(terms)) for leaf, terms in random.values()]
+        return Split(quicksum(certain), sums)
+
+    def _through(self, node: Any, factor: Any, name: str) -> tuple[Any, Any]:
+        if isinstance(node, nodes.NegationExpression):
+            return node.arg(0), -factor
+        if isinstance(node, nodes.ProductExpression | nodes.DivisionExpression):
+            left, right = node.args
+            if not self.is_random(right):
+                return left, factor * right if isinstance(node, nodes.ProductExpression) else factor / right
+            if not self.is_random(left) and isinstance(node, nodes.ProductExpression):
+                return right, factor * left
+        raise ChanceError(
+            f"{name} is not affine in the random parameters, because of {shorten(node)}. "
+            "Make that quantity a RandomParam of its own, with its own law."
+        )
+
+
+def shorten(expr: Any, most: int = 60) -> str:
+    text = str(expr)
+    return text if len(text) <= most else text[: most - 3] + "..."
+
+
+def expectation(expr: Any) -> Any:
+    """`expr` with each random parameter replaced by its mean, for use in an objective.
+
+    The means follow later changes of the law. `expr` must be affine in the random parameters, since
+    otherwise the result would not be its expected value.
+    """
+    splitter = Splitter()
+    if not hasattr(expr, "is_expression_type") and expr.__class__ not in native_types:
+        raise ChanceError(f"expectation: {shorten(expr)} is not a scalar expression. Take members one at a time.")
+    if not splitter.is_random(expr):
+        return expr
+    for side in expr.args if expr.is_expression_type(ExpressionType.RELATIONAL) else [expr]:
+        splitter.split(0, side, "expectation: the expression")
+    leaves = [leaf for leaf in identify_mutable_parameters(expr) if isinstance(leaf, RandomParamData)]
+    means = {id(leaf): Mean(leaf) for leaf in leaves}
+    for mean in means.values():
+        mean()
+    return replace_expressions(expr, means)
+
+
+class Mean(nodes.NumericValue):
+    """The mean of a random parameter: to Pyomo, a mutable parameter."""
+
+    __slots__ = ("_of",)
+
+    def __init__(self, of: RandomParamData) -> None:
+        self._of = of
+
+    def __call__(self, exception: Any = True) -> float:
+        mean = float(self._of.parent_component().resolved().means[self._of.position])
+        if not math.isfinite(mean):
+            raise ChanceError(f"expectation: the law of {self._of.name} has no known mean. Write a number instead.")
+        return mean
+
+    value = property(__call__)
+
+    def getname(self, *args: Any, **kwds: Any) -> str:
+        return f"E({self._of.name})"
+
+    def __str__(self) -> str:
+        return self.getname()
+
+    def is_fixed(self) -> bool:
+        return True
+
+    def is_potentially_variable(self) -> bool:
+        return False
+
+    def is_parameter_type(self) -> bool:
+        return True
+
+    def _compute_polynomial_degree(self, result: Any) -> int:
+        return 0

@@ -1,0 +1,174 @@
+"""An expression that should be concave, as an affine part plus small nonlinear terms.
+
+Each term gets tangents of its own, which bound a separable function far better than tangents of the sum.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from pyomo.common.numeric_types import native_types
+from pyomo.core.base.var import Var
+from pyomo.core.expr import numeric_expr as nodes
+from pyomo.core.expr.calculus.derivatives import Modes, differentiate
+from pyomo.core.expr.calculus.diff_with_pyomo import DifferentiationException
+from pyomo.core.expr.numvalue import is_fixed
+from pyomo.core.expr.visitor import identify_variables
+from pyomo.repn import generate_standard_repn
+from scipy import sparse
+
+from ..errors import ChanceError
+from ..probability.elliptical import group
+from .affine import Affine, number, separate
+from .curvature import Curvature, curvature, function_name, scaled_eigen
+from .function import probability_calls
+from .splitting import shorten
+
+
+@dataclass(frozen=True)
+class Term:
+    """`weight * body`, where each of the `inputs` stands for one of the `forms`.
+
+    With no body, it is `weight * form ** 2`.
+    """
+
+    weight: float
+    forms: list[Affine]
+    doubt: str | None  # why it is not known to be concave
+    body: Any = None
+    inputs: tuple[Any, ...] = ()
+    confined: tuple[bool, ...] = (False,)  # whether a form must stay at or above 0
+
+
+@dataclass(frozen=True)
+class Decomposed:
+    affine: Affine
+    terms: list[Term]
+
+    @property
+    def doubt(self) -> str | None:
+        return next((term.doubt for term in self.terms if term.doubt), None)
+
+
+def decompose(expr: Any, sign: float = 1.0) -> Decomposed:
+    """Of `sign * expr`."""
+    affine, pieces = separate(expr, sign)
+    terms, quadratic = list[Term](), []
+    for factor, piece in pieces:
+        if not factor:
+            for variable in identify_variables(piece, include_fixed=False):
+                affine.add(variable, 0.0)
+        elif piece.polynomial_degree() == 2:
+            quadratic.append((factor, piece))
+        else:
+            terms.append(_term(factor, piece))
+    squares = [_square(factor, piece) for factor, piece in quadratic]
+    if all(square is not None and square.weight < 0 for square in squares):
+        return Decomposed(affine, terms + [square for square in squares if square])
+    return Decomposed(affine, terms + _eigen_squares(quadratic, affine))
+
+
+def whole(expr: Any, sign: float) -> Decomposed:
+    """`sign * expr` as one term, for when only the sum is known to have the right shape."""
+    return Decomposed(Affine(), [replace(_term(sign, expr), doubt=decompose(expr, sign).doubt)])
+
+
+def _square(factor: float, piece: Any) -> Term | None:
+    if isinstance(piece, nodes.PowExpression) and number(piece.arg(1)) == 2:
+        return Term(factor, [separate(piece.arg(0))[0]], None)
+    return None
+
+
+def _eigen_squares(quadratic: list[tuple[float, Any]], affine: Affine) -> list[Term]:
+    """A quadratic as weighted squares. Its affine part goes into `affine`."""
+    repn = generate_standard_repn(sum(factor * piece for factor, piece in quadratic), quadratic=True)
+    affine.constant += repn.constant
+    for variable, coefficient in zip(repn.linear_vars, repn.linear_coefs, strict=True):
+        affine.add(variable, coefficient)
+    variables = list({id(v): v for _, piece in quadratic for v in identify_variables(piece, False)}.values())
+    place = {id(variable): k for k, variable in enumerate(variables)}
+    at = np.array([[place[id(v)] for v in pair] for pair in repn.quadratic_vars], dtype=int).reshape(-1, 2).T
+    half = sparse.csr_array((np.array(repn.quadratic_coefs, dtype=float) / 2, tuple(at)), shape=(len(place),) * 2)
+    if not np.isfinite(half.data).all():
+        raise ChanceError("a quadratic term has a coefficient that is not finite. Check the data.")
+    matrix, terms = half + half.T, []
+    blocks = group(matrix != 0)
+    for block in range(blocks.max() + 1):
+        members = np.flatnonzero(blocks == block)
+        affine.add(variables[members[0]], 0.0)
+        for weight, direction in zip(*scaled_eigen(matrix[members][:, members].toarray()), strict=True):
+            form, size = Affine(), np.abs(direction).max()
+            for k, coefficient in zip(members, direction / size, strict=True):
+                form.add(variables[k], coefficient)
+            doubt = f"its quadratic part in {variables[members[0]].name} has an eigenvalue of the wrong sign"
+            terms.append(Term(weight * size**2, [form], doubt if weight > 0 else None))
+    return terms
+
+
+def _term(factor: float, piece: Any) -> Term:
+    if calls := probability_calls(piece):
+        raise ChanceError(
+            f"it uses the probability of {calls[0]._fcn.member.name} in a way that is not supported. Require a "
+            "level with that constraint, or maximise its body alone."
+        )
+    forms: dict[tuple[Any, ...], tuple[Affine, Any]] = {}
+    confined: set[int] = set()
+
+    def rebuild(node: Any, delicate: bool = False) -> Any:
+        if node.__class__ in native_types or is_fixed(node):
+            return node if isinstance(node, str) else number(node)
+        if node.is_named_expression_type():
+            return rebuild(node.expr, delicate)
+        if node.polynomial_degree() == 1:
+            form = separate(node)[0]
+            stand_in = forms.setdefault(form.key(), (form, _stand_in(form)))[1]
+            if delicate and stand_in.lb == 0:
+                confined.add(id(stand_in))
+            return stand_in
+        rough = isinstance(node, nodes.PowExpression) and is_fixed(node.arg(1)) and number(node.arg(1)) % 1 != 0
+        needs_positive = rough or function_name(node) in ("log", "log10", "sqrt")
+        divides = isinstance(node, nodes.DivisionExpression | nodes.PowExpression)
+        rebuilt = node.create_node_with_local_data(
+            tuple(rebuild(arg, delicate or needs_positive or divides) for arg in node.args),
+            nodes.SumExpression if isinstance(node, nodes.SumExpression) else _general(node),
+        )
+        if needs_positive and rebuilt.arg(0).is_variable_type():
+            confined.add(id(rebuilt.arg(0)))
+            rebuilt.arg(0).setlb(max(rebuilt.arg(0).lb or 0.0, 0.0))
+        return rebuilt
+
+    body = rebuild(piece)
+    inputs = tuple(stand_in for _, stand_in in forms.values())
+    _check_differentiable(body, piece)
+    concave = Curvature.CONCAVE in curvature(body).times(factor)
+    doubt = None if concave else f"the term {shorten(piece)} is not known to curve the right way"
+    return Term(
+        factor, [form for form, _ in forms.values()], doubt, body, inputs, tuple(id(v) in confined for v in inputs)
+    )
+
+
+def _general(node: Any) -> Any:
+    """The class for a rebuilt node: a monomial's variable may now be any expression."""
+    return nodes.ProductExpression if isinstance(node, nodes.MonomialTermExpression) else None
+
+
+def _stand_in(form: Affine) -> Any:
+    variable = Var(bounds=tuple(end if math.isfinite(end) else None for end in form.interval()))
+    variable.construct()
+    return variable
+
+
+def _check_differentiable(body: Any, piece: Any) -> None:
+    stack = [body]
+    while stack:
+        if isinstance(node := stack.pop(), nodes.ExternalFunctionExpression):
+            return  # symbolic differentiation would call it
+        if node.__class__ not in native_types and node.is_expression_type():
+            stack.extend(node.args)
+    try:
+        differentiate(body, wrt_list=[], mode=Modes.reverse_symbolic)
+    except DifferentiationException as error:
+        raise ChanceError(f"Pyomo cannot differentiate {shorten(piece)}. Write it with smooth functions.") from error

@@ -1,0 +1,1 @@
+"""Laws, integrators and convexity theorems. Arrays only: nothing here imports Pyomo."""

@@ -1,0 +1,101 @@
+"""The event {margin + W @ xi >= 0} when xi takes finitely many values."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from ..errors import ChanceError
+from .estimate import Array
+from .event import SAMPLING_HINT, TIE, Sides
+from .laws import Elliptical, Law, Scenarios
+
+MOST_COMBINATIONS = 100_000  # of the scenarios of independent laws that meet in one row
+
+
+def is_discrete(law: Law) -> bool:
+    return isinstance(law, Scenarios)
+
+
+@dataclass(frozen=True)
+class Table:
+    """Scenarios of some components of xi, and the sides that depend on them."""
+
+    sides: Array
+    components: Array
+    values: Array
+    weights: Array
+
+
+def tabulate(sides: Sides, links: sparse.csr_array) -> list[Table]:
+    """Split the sides into independent tables. `links` marks the components that each side may depend on."""
+    laws = [_as_scenarios(law, links[:, span], sides) for law, span in zip(sides.laws, sides.spans, strict=True)]
+    owner = np.repeat(np.arange(len(laws)), [law.size for law in laws])
+    uses = abs(links) @ sparse.csr_array((np.ones(len(owner)), (np.arange(len(owner)), owner)))
+    count, block = sparse.csgraph.connected_components(uses.T @ uses, directed=False)
+    tables = []
+    for members in (np.flatnonzero(block == number) for number in range(count)):
+        rows = np.flatnonzero(uses[:, members].sum(axis=1))
+        if rows.size:
+            joint = combine([laws[k] for k in members], sides.names[rows[0]])
+            tables.append(Table(rows, np.flatnonzero(np.isin(owner, members)), joint.values, joint.weights))
+    return tables
+
+
+def _as_scenarios(law: Law, links: sparse.csr_array, sides: Sides) -> Scenarios:
+    if isinstance(law, Scenarios):
+        return law
+    if isinstance(law, Elliptical) and not (abs(links) @ abs(law.root)).sum():
+        return Scenarios(law.centre[None], np.ones(1))
+    raise ChanceError(
+        f"{sides.names[links.nonzero()[0][0]]} has a continuous law, in one constraint with scenarios or a "
+        f"discrete law. That mix is not supported. Use two constraints, or sample. {SAMPLING_HINT}"
+    )
+
+
+def combine(laws: list[Scenarios], name: str) -> Scenarios:
+    """Every combination of independent scenarios."""
+    counts = [len(law.weights) for law in laws]
+    if len(laws) > 1 and math.prod(counts) > MOST_COMBINATIONS:
+        raise ChanceError(
+            f"{name} ties together discrete laws with {float(math.prod(counts)):.3g} joint outcomes, and at most "
+            f"{MOST_COMBINATIONS:,} can be listed. {SAMPLING_HINT}"
+        )
+    total = np.arange(math.prod(counts))
+    picks = [total // math.prod(counts[k + 1 :]) % count for k, count in enumerate(counts)]
+    values = np.hstack([law.values[pick] for law, pick in zip(laws, picks, strict=True)])
+    return Scenarios(values, np.prod([law.weights[pick] for law, pick in zip(laws, picks, strict=True)], axis=0))
+
+
+def failures(margins: Array, magnitudes: Array, weights: sparse.csr_array, values: Array) -> Array:
+    """Which sides (columns) fail in which scenarios (rows). A tie holds."""
+    terms = weights.toarray() if weights.nnz > 4 * weights.shape[0] else weights
+    rounding = TIE * (magnitudes + abs(terms) @ np.abs(values).mean(axis=0))
+    return values @ terms.T < -(margins + rounding)
+
+
+class DiscreteEvent:
+    def __init__(self, sides: Sides) -> None:
+        self._weights, self._tables = sides.weights, tabulate(sides, sides.weights)
+
+    def risks(self, margins: Array, magnitudes: Array) -> tuple[float, Array]:
+        """The probability that all sides hold, and that each alone fails."""
+        alone = (margins < -TIE * magnitudes).astype(float)
+        alone[np.concatenate([np.zeros(0, int)] + [table.sides for table in self._tables])] = 0.0
+        probability = float(not alone.any())
+        for table in self._tables:
+            weights = self._weights[table.sides][:, table.components]
+            fails = failures(margins[table.sides], magnitudes[table.sides], weights, table.values)
+            alone[table.sides] = table.weights @ fails
+            probability *= mass(table.weights, ~fails.any(axis=1))
+        return probability, alone
+
+
+def mass(weights: Array, chosen: Array) -> float:
+    """The share of the chosen scenarios. Equal weights are counted, so that 8 of 10 is exactly 0.8."""
+    if (weights == weights[0]).all():
+        return int(chosen.sum()) / len(weights)
+    return math.fsum(weights[chosen]) / math.fsum(weights)

@@ -1,0 +1,105 @@
+"""The risk as a sum over faces of P(face i fails, and fails by the most).
+
+Given the other faces' residuals on face i, each term is one normal tail, so the error stays in
+proportion to the risk however near 1 the probability is. Singular laws are taken as they come. The
+same residuals give the paper's (7.8): the derivative is the density of face i times the share of
+points at which all other faces hold while face i is tight.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from scipy.special import ndtr
+
+from .estimate import Array
+from .exact import log_density
+from .points import normals, serial_product, student_scales
+
+_NEGLIGIBLE = 1e-8  # of the largest tail, over all faces together: far below any integration error
+_WINDOW = 0.25  # conditional standard deviations within which a second face counts as tight
+_CACHE = 2**17  # single-precision numbers in a working block
+
+
+class WorstRow:
+    """The integrand. Each point serves about `per_point` faces, the riskier at `z` more often."""
+
+    def __init__(self, corr: Array, root: Array, z: Array, df: float, per_point: float = math.inf) -> None:
+        self._corr, self._root, self._df = corr, root.astype(np.float32), df
+        self._stretch = (1 / np.maximum(1 - corr, 1e-12)).astype(np.float32)
+        self.dimension = root.shape[1] + math.isfinite(df)
+        self.chunk = int(np.clip(2 ** round(math.log2(_CACHE / len(z))), 256, 8192))
+        tails = np.maximum(ndtr(-z), 1e-150) if math.isinf(df) else np.ones(len(z))
+        typical = max((tails @ tails) / tails.sum(), tails.sum() / per_point)
+        self._stride = 2 ** np.clip(np.floor(np.log2(typical / tails)), 0, 8).astype(int)
+
+    def cost(self, points: int) -> float:
+        served = (1 / np.minimum(self._stride, max(points // self.chunk, 1))).sum()
+        faces, rank = self._root.shape
+        return points * (4 * rank + 0.02 * faces * rank + served * (30 + 0.5 * faces))
+
+    def resolution(self, z: Array, risk: float) -> float:
+        return risk / max(1 - risk, 1e-300) if math.isinf(self._df) else 3 * risk ** (2 / 3)
+
+    def _relevant(self, z: Array) -> Array:
+        tails = ndtr(-z) if math.isinf(self._df) else np.ones(len(z))
+        return np.flatnonzero(tails >= tails.max() * _NEGLIGIBLE / len(z))
+
+    def sums(self, z: Array, bits: Array, turn: int, turns: int) -> Array:
+        replicates = bits.shape[1]
+        bits = bits.reshape(self.dimension, -1)
+        scale, weight = np.ones(1), np.ones(bits.shape[1])
+        if student := math.isfinite(self._df):
+            (scale, weight), bits = student_scales(bits[0], self._df), bits[1:]
+        faces = self._relevant(z)
+        limits = z[faces, None] * scale
+        over = serial_product(self._root[faces], normals(bits))
+        over -= limits.astype(np.float32)
+
+        stride = np.minimum(self._stride[faces], turns)
+        served = np.flatnonzero((turn + faces) % stride == 0)
+        stretch = self._stretch[np.ix_(faces[served], faces)]
+        # How far beyond its limit face i must go before it is the worst.
+        beyond, work = np.empty((len(served), over.shape[1]), np.float32), np.empty_like(over)
+        for row, i in enumerate(served):
+            np.subtract(over, over[i], out=work)
+            work *= stretch[row, :, None]
+            work[i] = -np.inf
+            work.max(axis=0, out=beyond[row])
+        beyond += over[served]
+
+        def total(values: Array) -> Array:
+            return values.reshape(len(values), replicates, bits.shape[1] // replicates).sum(axis=-1)
+
+        fails = ndtr(-limits[served] - np.maximum(beyond, 0))
+        density = scale * np.exp(log_density(limits[served]))
+        sums = np.zeros((3 + len(z), replicates))
+        sums[0] = total(weight[None])
+        sums[2] = stride[served] @ total(fails * weight if student else fails)
+        sums[1] = sums[0] - sums[2]
+        tight = total((beyond < 0) * density * weight) if student else total(beyond < 0) * density
+        sums[3 + faces[served]] = stride[served, None] * tight
+        return sums.T
+
+    def cross_derivatives(self, z: Array, bits: Array) -> Array:
+        """Rough mixed derivatives F_ij of a normal law, from the points where face j is nearly tight too."""
+        faces = self._relevant(z)
+        corr = self._corr[np.ix_(faces, faces)].astype(np.float32)
+        per_spread = (np.maximum(1 - self._corr[np.ix_(faces, faces)] ** 2, 1e-12) ** -0.5).astype(np.float32)
+        over = serial_product(self._root[faces], normals(bits)) - z[faces, None].astype(np.float32)
+        counts, work = np.zeros(corr.shape), np.empty_like(over)
+        for i in range(len(faces)):
+            np.multiply(corr[i, :, None], over[i], out=work)
+            np.subtract(over, work, out=work)
+            work *= per_spread[i, :, None]
+            work[i] = -np.inf
+            near = np.abs(work.max(axis=0)) < _WINDOW
+            counts[i] = np.bincount(work[:, near].argmax(axis=0), minlength=len(faces))
+        density = np.exp(log_density(z[faces]))
+        rates = counts * per_spread * (corr > -1) / (2 * _WINDOW * bits.shape[1])
+        # F_ij is seen from both faces; the view from the rarer one has more hits, so it counts for more.
+        cross = np.zeros_like(self._corr)
+        pooled = np.outer(density, density) / np.maximum(density[:, None] + density, 1e-300)
+        cross[np.ix_(faces, faces)] = (rates + rates.T) * pooled
+        return cross

@@ -1,0 +1,57 @@
+"""The head of the log: what the solver found in the model."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..modeling.convexity import Structure
+from ..probability.discrete import tabulate
+from ..probability.elliptical import EllipticalFaces
+from .monitor import Monitor
+from .options import NAME
+from .reading import Reading
+
+_MOST_LISTED = 10
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
+def recognised(reading: Reading, monitor: Monitor) -> Iterator[str]:
+    builder, structures = reading.builder, reading.structures
+    mine = [builder.columns[k] for k, v in builder.variables.values() if id(v) not in reading.own_variables]
+    yield f"{NAME}, {monitor.config.method} method"
+    yield (
+        f"{_count(len(mine), 'variable')} ({sum(column.integer for column in mine):,} integer), "
+        f"{_count(len(reading.ordinary), 'ordinary constraint')}, {_count(len(structures), 'chance constraint')}"
+    )
+    for structure in structures[:_MOST_LISTED]:
+        joint = structure.joint
+        yield f"  {joint.name}: p >= {joint.level:.8g}, {_count(len(joint.function.layout.labels), 'row')}, {_law(structure)}"
+        if not joint.discrete:
+            yield f"    {structure.verdict()}"
+    if len(structures) > _MOST_LISTED:
+        yield f"  and {len(structures) - _MOST_LISTED:,} more"
+    if any(structure.joint.discrete for structure in structures):
+        yield "The guarantee on scenarios is in-sample; validate(model, data=...) tests it on others."
+    if not builder.doubts:
+        yield "The problem is convex" + (", integers aside." if reading.raw.integer.any() else ".")
+    else:
+        yield f"Convexity is {'assumed' if builder.assume_convex else 'not established'}: {builder.doubts[0]}."
+
+
+def _law(structure: Structure) -> str:
+    joint = structure.joint
+    if joint.discrete:
+        tables = tabulate(joint.sides, joint.links)
+        return _count(len(tables[0].weights), "scenario") if len(tables) == 1 else _count(len(tables), "discrete law")
+    if joint.moving:
+        return _count(len(joint.moving), "random coefficient")
+    rank = 0
+    for _, factor in joint.event.factors:
+        corr = factor.corr if isinstance(factor, EllipticalFaces) else None
+        rank += factor.size if corr is None else int(np.linalg.matrix_rank(corr, tol=1e-9, hermitian=True))
+    return f"rank {rank}"
