@@ -129,9 +129,15 @@ class OracleFunction(ExternalFunction):
     def __init__(self, integrator: Integrator) -> None:
         super().__init__()
         self.integrator, self.last = integrator, Estimate.impossible(0)
+        self._at: list[float] | None = None
+
+    def tune(self, args: Array, blur: float) -> None:
+        self._at = None
+        self.integrator.tune(args, blur)
 
     def _evaluate(self, args: list[float], fixed: Any, fgh: int) -> Derivatives:
-        self.last = self.integrator.estimate(np.array(args, dtype=float))
+        if args != self._at:
+            self.last, self._at = self.integrator.estimate(np.array(args, dtype=float)), args
         return self.last.log_p, self.last.gradient.tolist(), None
 
 

@@ -11,6 +11,7 @@ from scipy import sparse, special
 from scipy.sparse.csgraph import connected_components
 
 from . import exact
+from .chain import chain_order, markov_chain
 from .estimate import Array, Resources
 from .factor import Exact, Independent, Integrator
 from .sampled import SampledFaces
@@ -71,6 +72,10 @@ class EllipticalFaces:
             elif len(leaders) == 2 and normal:
                 r = corr[leaders[0], leaders[1]]
                 parts.append((where, Exact(partial(exact.two_lines, line=line, sign=sign, r=r))))
+            elif normal and (order := chain_order(corr[np.ix_(leaders, leaders)])) is not None:
+                steps = np.argsort(order)[line]
+                chain = partial(markov_chain, line=steps, sign=sign, corr=corr, resources=resources)
+                parts.append((where, Exact(chain)))
             else:
                 parts.append((where, SampledFaces(corr, self._df, resources, number())))
         if alone:

@@ -19,7 +19,8 @@ _FINAL_REPLICATES = 16  # fewer would make the error estimate itself too uncerta
 _BUDGET = 4e11  # nominal nanoseconds for one measurement: some minutes of one core
 _WORKING_BUDGET = 4e9  # the same for one estimate that a solver iterates on
 _RATE = 1.6  # points needed grow like error ** -_RATE: between Monte Carlo's 2 and a lattice's 1
-_FACES_PER_POINT = 24  # where drawing a point and using it cost about the same
+_FACES_PER_POINT = 16  # where drawing a point and using it cost about the same
+_LEAST_FOR_WORST_ROW = 0.2  # below this P, 1 - risk loses its digits
 _LEAST_FOR_CURVATURE = 0.02  # below this P too few points hold to show the curvature
 
 
@@ -97,6 +98,8 @@ class SampledFaces:
         assert self._working is not None
         integrand, points = self._working
         found = self._try(integrand, z, points, REPLICATES, 0).estimate
+        if isinstance(integrand, WorstRow) and found.probability < _LEAST_FOR_WORST_ROW:
+            found = self._try(Conditioning(staircase(self._corr, z), self._df), z, PILOT, REPLICATES, 0).estimate
         if math.isfinite(self._df) or found.probability < _LEAST_FOR_CURVATURE:
             return found
         rows = integrand if isinstance(integrand, WorstRow) else WorstRow(self._corr, self._root, z, self._df)
@@ -127,20 +130,20 @@ class SampledFaces:
 
         integrands = self._integrands(z, _FACES_PER_POINT)
         trials = [self._fresh(integrands[0], z, PILOT, _FINAL_REPLICATES)]
-        if excess(trials[0]) > 1 and trials[0].estimate.probability > 0.1:
+        if excess(trials[0]) > 1 and trials[0].estimate.probability > _LEAST_FOR_WORST_ROW:
             trials.append(self._fresh(integrands[1], z, PILOT, _FINAL_REPLICATES))
         while excess(best := min(trials, key=cost)) > 1:
             spent, count = best.cost_for(1), len(best.sums)
             # Give up early on an error that even the best rate could not reach.
             if 2 * spent > _BUDGET or (spent > _BUDGET / 200 and spent * excess(best) > _BUDGET):
                 break
-            if excess(best) ** 2 < 2:
-                more = 2 * math.ceil(count * (1.1 * excess(best) ** 2 - 1) / 2)
+            if excess(best) ** 2 < 4:
+                more = 4 * math.ceil(count * min(excess(best) ** 2 - 1, 0.75) / 4)
                 sums = np.concatenate([best.sums, self._fresh(best.integrand, z, best.points, more).sums])
                 trials = [replace(best, sums=sums, estimate=summarise(sums, z, best.integrand, best.points))]
                 continue
-            growth = min(excess(best) ** _RATE, 16, _BUDGET / spent)
-            points = best.points * 2 ** max(int(math.log2(growth)), 1)
+            growth = min(excess(best) ** _RATE, 40, _BUDGET / spent)
+            points = best.points * 2 ** max(int(math.log2(growth) - 0.3), 1)
             # A close rival stays in the race while that is cheap beside the final run.
             racing = [t for t in trials if cost(t) < 3 * cost(best) and 8 * spent * growth < cost(best)]
             trials = [self._fresh(t.integrand, z, points, _FINAL_REPLICATES) for t in racing or [best]]

@@ -8,7 +8,9 @@ points at which all other faces hold while face i is tight.
 
 from __future__ import annotations
 
+import functools
 import math
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtr
@@ -20,6 +22,18 @@ from .points import normals, serial_product, student_scales
 _NEGLIGIBLE = 1e-8  # of the largest tail, over all faces together: far below any integration error
 _WINDOW = 0.25  # conditional standard deviations within which a second face counts as tight
 _CACHE = 2**17  # single-precision numbers in a working block
+_PER_UNIT, _LOWEST, _HIGHEST = 1024, -8.0, 38.0  # the grid of the table of tails
+
+
+@functools.cache
+def _tail_table() -> Array:
+    return ndtr(-np.arange(_LOWEST * _PER_UNIT, _HIGHEST * _PER_UNIT + 1) / _PER_UNIT)
+
+
+def _tail(limits: Array, beyond: Any) -> Array:
+    """ndtr(-limits - beyond) at the nearest grid point, several times faster."""
+    place = beyond * np.float32(_PER_UNIT) + ((limits - _LOWEST) * _PER_UNIT + 0.5).astype(np.float32)
+    return _tail_table().take(np.clip(place, 0, len(_tail_table()) - 1, out=place).astype(np.intp), mode="clip")
 
 
 class WorstRow:
@@ -37,7 +51,7 @@ class WorstRow:
     def cost(self, points: int) -> float:
         served = (1 / np.minimum(self._stride, max(points // self.chunk, 1))).sum()
         faces, rank = self._root.shape
-        return points * (4 * rank + 0.02 * faces * rank + served * (30 + 0.5 * faces))
+        return points * (4 * rank + 0.02 * faces * rank + served * (8 + 0.7 * faces))
 
     def resolution(self, z: Array, risk: float) -> float:
         return risk / max(1 - risk, 1e-300) if math.isinf(self._df) else 3 * risk ** (2 / 3)
@@ -72,13 +86,20 @@ class WorstRow:
         def total(values: Array) -> Array:
             return values.reshape(len(values), replicates, bits.shape[1] // replicates).sum(axis=-1)
 
-        fails = ndtr(-limits[served] - np.maximum(beyond, 0))
+        holds = beyond < 0
+        fails = _tail(limits[served], np.maximum(beyond, 0, out=beyond))
         density = scale * np.exp(log_density(limits[served]))
         sums = np.zeros((3 + len(z), replicates))
         sums[0] = total(weight[None])
-        sums[2] = stride[served] @ total(fails * weight if student else fails)
+        # The table's rounding averages out, except at the one argument that many points share.
+        rounding = ndtr(-limits[served]) - _tail(limits[served], np.float32(0))
+        if student:
+            risks, tight = total((fails + holds * rounding) * weight), total(holds * density * weight)
+        else:
+            count = total(holds)
+            risks, tight = total(fails) + count * rounding, count * density
+        sums[2] = stride[served] @ risks
         sums[1] = sums[0] - sums[2]
-        tight = total((beyond < 0) * density * weight) if student else total(beyond < 0) * density
         sums[3 + faces[served]] = stride[served, None] * tight
         return sums.T
 

@@ -18,6 +18,7 @@ from .search import Search
 
 _WORTH_CHASING = (1e-3, 0.1)  # share of the risk tolerance, for an exact probability and for a sampled one
 _SUFFICIENT = 0.05  # share of the predicted gain that a step must bring
+_STRAY = 1.5  # by how much one step may take a score below its level
 _PATIENCE = 40  # iterations without progress in the merit or the bound
 _LEAST_RADIUS = 1e-7
 
@@ -31,7 +32,6 @@ def descend(search: Search, point: Point, until: Callable[[Point], bool] | None 
         search.monitor.check_limits()
         aims = search.aims(point)
         step = directions.solve(point, aims)
-        search.value_band(point, step)
         weights = np.minimum(np.maximum(1.1 * step.prices.requirements, weights / 2), directions.penalty)
         merit = _Merit(weights, aims)
         gain = merit(point) - step.model - weights @ step.short
@@ -50,7 +50,7 @@ def descend(search: Search, point: Point, until: Callable[[Point], bool] | None 
             continue
         if settled and search.feasible(point):
             search.accept(point, step.prices)
-            if search.closes(point.objective, search.relaxed, search.share):
+            if search.proves(point, step):
                 return Status.OPTIMAL, point
             if not search.provable and (step.length < 0.99 or gain <= 0):
                 return Status.LOCAL, point
@@ -61,7 +61,7 @@ def descend(search: Search, point: Point, until: Callable[[Point], bool] | None 
 
         moved = _line_search(search, point, step, merit, gain)
         stuck = moved is point and directions.radius <= 1e3 * _LEAST_RADIUS
-        if settled and search.provable and progress.waiting() and (other := proof.probe(search, point)):
+        if settled and search.provable and progress.waiting() and (other := proof.probe(search, point, step)):
             moved = min(moved, other, key=merit)
         point = moved
         check_divergence(search, point)
@@ -102,9 +102,9 @@ def _negligible(search: Search, point: Point, step: Step, rough: list[int]) -> f
     total = 0.0
     for k, (node, tangent) in enumerate(zip(search.problem.nodes, point.tangents, strict=True)):
         if tangent:
-            own = (
-                max(tangent.band, tangent.blur) if k in rough else tangent.band * _WORTH_CHASING[node.function.sampled]
-            )
+            own = tangent.band * _WORTH_CHASING[node.function.sampled]
+            if k in rough and not node.function.tuned:
+                own = max(own, tangent.blur)
             total += step.node_prices[k] * own
     total *= max(1.0, search.monitor.config.rel_gap / REL_GAP) ** (not rough)
     return max(total or 1e-3 * search.tolerance(point.objective), 1e-10 * max(1.0, abs(point.objective) * 1e-3))
@@ -118,7 +118,9 @@ def _line_search(search: Search, point: Point, step: Step, merit: _Merit, gain: 
         trial = search.problem.evaluate(point.values + share * (step.values - point.values))
         search.learn(trial)
         fall = merit(point) - merit(trial)
-        if fall + _noise(point, trial, step) >= _SUFFICIENT * share * gain:
+        # A requirement that has no price yet is not in the merit, and must not be left far behind.
+        strays = (trial.slack < np.minimum(point.slack, 0) - _STRAY)[search.probabilities].any()
+        if not strays and fall + _noise(point, trial, step) >= _SUFFICIENT * share * gain:
             directions.metric.learn(point, trial)
             if share < 1:
                 directions.radius = max(directions.radius * max(2 * share * step.length, 0.1), _LEAST_RADIUS)

@@ -8,12 +8,12 @@ optimiser has not fitted, and from then on corrected by the ratio to that measur
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..modeling.function import OracleFunction
-from ..probability.estimate import Array, log_tolerance, standard_error
+from ..probability.estimate import Array, Estimate, log_tolerance, standard_error
 from ..probability.event import accuracy
 from ..probability.factor import Integrator
 from ..probability.shape import Concavity, Shape
@@ -22,14 +22,29 @@ from .problem import Function, Tangent
 
 _MEASURED = 0.9  # share of the tolerance for the calibration; the rest is for moving away from it
 _BLUR = 0.25  # share of the tolerance by which the gradient's error may spoil a cut
+_WILD = 0.3  # error of log P from which an estimate gives no cut at all
 _SLACK = 4.0  # by this factor a tuned gradient may turn out less sharp than planned
 
 
 @dataclass(frozen=True)
 class _Calibration:
-    ratio: float  # of the measured log P to the working one
-    error: float  # of the measurement, relative to log P
-    scatter: Array | float  # of the working replicates, relative to log P
+    inputs: Array
+    measured: Estimate
+    working: Estimate  # at the same inputs
+    sharpened: bool = False
+
+    def _relative(self, found: Estimate) -> float:
+        return found.log_p / self.working.log_p if self.working.log_p else 1.0
+
+    def corrected(self, found: Estimate) -> float:
+        return self.measured.log_p * self._relative(found) if self.working.log_p else found.log_p
+
+    def drift(self, found: Estimate) -> float:
+        """The standard error that the move from `inputs` adds, from the paired replicates."""
+        return float(standard_error(found.scatter - self.working.scatter * self._relative(found)))
+
+    def error(self, found: Estimate) -> float:
+        return math.hypot(self.measured.error * self._relative(found), self.drift(found))
 
 
 class Chance(Function):
@@ -41,7 +56,7 @@ class Chance(Function):
         self.is_objective = False
         self.smooth = self.sampled
         self.required, self._rate = shape.score(math.log(level))
-        self._tuned = False
+        self.tuned = False
         self._calibration: _Calibration | None = None
 
     @property
@@ -66,11 +81,10 @@ class Chance(Function):
         if log_p == -math.inf:
             return None
         found, slopes = self._external.last, np.array(gradient)
-        error, ratio = 3 * found.error, 1.0
-        if (known := self._calibration) is not None and log_p < 0:
-            drift = standard_error(found.scatter / log_p - known.scatter)
-            error, ratio = 3 * math.hypot(known.error, drift) * -log_p, known.ratio
-        score, rate = self._shape.score(ratio * log_p)
+        error = 3 * found.error
+        if (known := self._calibration) is not None:
+            log_p, error = known.corrected(found), 3 * known.error(found)
+        score, rate = self._shape.score(log_p)
         tolerance = self._tolerance(found.probability) * self.shortfall
         accurate = not self.sampled or (known is not None and error <= tolerance)
         lift = 0.0
@@ -78,6 +92,8 @@ class Chance(Function):
             # An error in the gradient's length grows with the distance that the cut is carried.
             tilt = np.sum(found.gradient_error) / max(np.abs(slopes).sum(), 1e-300)
             lift = rate * (error + 2 * found.blur) + 2 * tilt * (abs(score - self.required) + self.is_objective)
+            if max(error, found.blur) > _WILD:
+                lift = math.inf
         return Tangent(
             score,
             rate * slopes,
@@ -88,25 +104,26 @@ class Chance(Function):
             rate * found.blur,
             0.0 if accurate else rate * max(error, tolerance),
             (rate if self.is_objective else self._rate) * tolerance,
-            math.exp(ratio * log_p),
+            math.exp(log_p),
         )
 
+    def _working(self, inputs: Array) -> Estimate:
+        self._external.evaluate_fgh(inputs.tolist(), fgh=1)
+        return self._external.last
+
     def refine(self, inputs: Array) -> None:
-        integrator = self._external.integrator
         self._monitor.oracle_calls += 1
-        working = integrator.estimate(inputs)
-        tolerance = self._tolerance(working.probability)
-        if working.blur > _BLUR * tolerance and not self._tuned:
-            integrator.tune(inputs, _BLUR * tolerance)
-            self._tuned = True
-            return
-        self._tuned = True
-        measured = integrator.measure(inputs, _MEASURED * self.shortfall * tolerance / 3)
-        reached = max(3 * measured.error / _MEASURED, working.blur / _BLUR / _SLACK) / tolerance
-        self.shortfall = max(self.shortfall, reached)
-        if -math.inf < measured.log_p < 0 and working.log_p < 0:
-            ratio, error = measured.log_p / working.log_p, measured.error / -working.log_p
-            self._calibration = _Calibration(ratio, error, working.scatter / working.log_p)
+        working, known = self._working(inputs), self._calibration
+        tolerance, was_tuned = self._tolerance(working.probability), self.tuned
+        self.tuned = True
+        if not was_tuned and working.blur > _BLUR * tolerance:
+            self._external.tune(inputs, _BLUR * tolerance)
+        elif known and not known.sharpened and known.drift(working) < tolerance:
+            # The point has moved a little. More working points carry the measurement here for less.
+            self._external.tune(inputs, working.blur / _SLACK)
+            self._calibration = replace(known, working=self._working(known.inputs), sharpened=True)
         else:
-            self._calibration = _Calibration(1.0, 0.0, 0.0)
-            self.shortfall = max(self.shortfall, 4 * working.error / tolerance)
+            measured = self._external.integrator.measure(inputs, _MEASURED * self.shortfall * tolerance / 3)
+            reached = max(3 * measured.error / _MEASURED, working.blur / _BLUR / _SLACK) / tolerance
+            self.shortfall = max(self.shortfall, reached)
+            self._calibration = _Calibration(inputs, measured, working)

@@ -183,22 +183,21 @@ class _Ending:
             search.record(point)
             return None, point
         step = search.directions.solve(point, search.aims(point))
-        search.value_band(point, step)
-        gain, allowed = (point.objective - step.model, max(search.tolerance(point.objective), search.band_value))
+        gain, allowed = (point.objective - step.model, search.allowance(point, step))
         rough = proof.rough(search, point, step)
         near = stationary or gain <= allowed / 2
         if near and not rough:
             proof.add_closing_cuts(search, point, step)
             if search.provable:
                 search.tighten()
-                proof.probe(search, point)
+                proof.probe(search, point, step)
         search.tighten()
         search.record(point)
         if rough and (near or gain <= sum(step.node_prices[k] * t.error for k, t in enumerate(point.tangents) if t)):
             return None, self._retreat(proof.refine(search, point, rough))
         if near and search.feasible(point):
             search.accept(point, step.prices)
-            if search.closes(point.objective, search.relaxed):
+            if search.proves(point, step):
                 return Status.OPTIMAL, point
             if not search.provable and gain <= allowed / 10:
                 return Status.LOCAL, point

@@ -138,7 +138,10 @@ class DirectionLP:
         reach = self.radius * np.maximum(1.0, np.abs(at))
         lower = np.maximum(self._lower[inputs], np.where(problem.confined[inputs], _TO_EDGE * at, -np.inf))
         upper = np.minimum(self._upper[inputs], at + reach)
-        lp.set_bounds(inputs, np.minimum(np.maximum(lower, at - reach), upper), upper)
+        # A tail grows faster than any parabola, so a face falls freely only to its Bonferroni level.
+        spare = np.maximum(at - np.maximum(problem.safe[inputs], -1e9), 0) * min(2 * self.radius, 1.0)
+        fall = np.where(problem.safe[inputs] > -np.inf, spare + self.radius, reach)
+        lp.set_bounds(inputs, np.minimum(np.maximum(lower, at - fall), upper), upper)
         solution = lp.solve()
         if solution.values is None:
             if solution.objective < 0 and self.raise_penalty():
@@ -153,7 +156,7 @@ class DirectionLP:
             solution.values,
             solution.objective - self.penalty * short.sum(),
             short,
-            float((np.abs(solution.values[inputs] - at) / reach).max(initial=0)),
+            float(np.maximum((solution.values[inputs] - at) / reach, (at - solution.values[inputs]) / fall).max(initial=0)),
             np.maximum(np.bincount(owners, shares, len(problem.nodes)), 0),
             Prices(lp.duals(lp.problem_rows), lp.duals(self._required), lp.reduced_costs()),
         )

@@ -59,6 +59,7 @@ class Function(ABC):
     assumed = False  # whether `cuts` rests on the user's word
     oracle = False  # whether it is a probability, and so dear to evaluate
     sampled = False
+    tuned = True  # whether the gradient is as sharp as it needs to be
     rising = False  # in every input
     homogeneous = False
     smooth = False  # whether its curvature tells all, so that old tangents add nothing

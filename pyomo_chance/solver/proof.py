@@ -55,7 +55,7 @@ def add_closing_cuts(search: Search, point: Point, step: Step) -> None:
                     search.add_cut(node, moved, nearby)
 
 
-def probe(search: Search, point: Point) -> Point | None:
+def probe(search: Search, point: Point, step: Step) -> Point | None:
     """A point toward the bound LP's solution. Its cuts raise the bound, or it improves on `point`."""
     lowest, inputs = search.lowest, search.problem.inputs
     if lowest is None:
@@ -64,8 +64,8 @@ def probe(search: Search, point: Point) -> Point | None:
             lowest = search.bounds.solve().values
         if lowest is None:
             return None
-    gap, allowed = (point.objective - search.problem.cost @ lowest, search.tolerance(point.objective) * search.share)
-    share = min(math.sqrt(max(allowed, search.band_value) / max(gap, 1e-300)), 1.0)
+    gap, allowed = (point.objective - search.problem.cost @ lowest, search.allowance(point, step))
+    share = min(math.sqrt(allowed / max(gap, 1e-300)), 1.0)
     found = search.problem.evaluate(point.values + max(share, 1e-3) * (lowest - point.values))
     search.learn(found)
     search.directions.remember(found)

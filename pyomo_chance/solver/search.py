@@ -32,7 +32,8 @@ class Search:
         self.cutoff = math.inf  # a bound from which the present search is of no use
         self.share = 1.0  # of the gap that the present search may leave
         self.fixed = False
-        self.band_value = _LP_NOISE  # what the part of the risk tolerance that the bound may use is worth
+        self._leeway = _LP_NOISE  # a gap that is closed whatever the tolerance
+        self.probabilities = np.array([r.node is not None for r in problem.requirements], dtype=bool)
         self.cuts: list[Row] = []
         self.withdrawn = False  # the user's word on convexity
         self.lowest: Array | None = None  # the bound LP's last solution
@@ -119,7 +120,8 @@ class Search:
     def accept(self, point: Point, prices: Prices | None) -> None:
         """A feasible point at which a method has settled, with its duals."""
         # Rounding may favour an earlier point, whose probability is less well known.
-        if self.best is None or point.objective <= self.best.objective + self.band_value:
+        if self.best is None or point.objective <= self.best.objective + max(
+ self.share * self.tolerance(point.objective), self._leeway) or not self.fixed:
             self.prices = prices
             if self.fixed or not self.problem.integer.any():
                 self.best = point
@@ -161,13 +163,35 @@ class Search:
             size = min(size, abs(objective * problem.cost_unit))
         return 0.99 * max(config.abs_gap, config.rel_gap * size) / max(abs(problem.rate(objective)), 1e-300)
 
-    def value_band(self, point: Point, step: Step) -> None:
-        nodes = zip(self.problem.nodes, point.tangents, step.node_prices, strict=True)
-        worth = sum(price * t.band * _BAND[node.function.sampled] for node, t, price in nodes if t)
-        self.band_value = worth + _LP_NOISE
-
     def closes(self, objective: float, bound: float, share: float = 1.0) -> bool:
-        return self.provable and objective - bound <= max(share * self.tolerance(objective), self.band_value)
+        return self.provable and objective - bound <= max(share * self.tolerance(objective), self._leeway)
+
+    def allowance(self, point: Point, step: Step) -> float:
+        """The gap that can be closed: the tolerance, or what the risk tolerance is worth."""
+        worth = step.prices.requirements @ self.bands(point)
+        return max(self.share * self.tolerance(point.objective), self._leeway + worth)
+
+    def bands(self, point: Point) -> Array:
+        return self._per_requirement(point, _BAND)
+
+    def proves(self, point: Point, step: Step) -> bool:
+        """Whether the bound LP shows a feasible point to be optimal."""
+        # A probability that is the objective is itself known only within its band.
+        nodes = zip(self.problem.nodes, point.tangents, step.node_prices, strict=True)
+        own = [(n, t, price) for n, t, price in nodes if t and self.phase != "integer" and not self.problem.requirements]
+        self._leeway = _LP_NOISE + sum(price * t.band * _BAND[n.function.sampled] for n, t, price in own)
+        if not self.provable or self.closes(point.objective, self.relaxed, self.share):
+            return self.provable
+        if point.objective - self.relaxed > self.allowance(point, step):
+            return False
+        # No relative gap can close on an optimum of zero. Then the bound refers to a level within the band.
+        columns, levels = self.problem.required
+        with self.bounds.within(columns, levels + self.bands(point)):
+            stricter = self.bounds.solve().objective
+        if self.closes(point.objective, stricter, self.share):
+            self.relaxed = point.objective - self.share * self.tolerance(point.objective)
+            self.bound = self.bound if self.fixed else self.relaxed
+        return self.closes(point.objective, stricter, self.share)
 
     def record(self, point: Point | None) -> None:
         """One line of the log. The probability is that of the constraint with the least slack."""
