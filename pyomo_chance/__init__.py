@@ -1,5 +1,11 @@
 """Joint chance constraints for Pyomo. Importing the package registers its solver and transformations."""
 
+from .analysis.plots import plot_convergence
+from .analysis.reporting import report
+from .analysis.tradeoff import frontier
+from .analysis.validation import validate
+from .approximations import quantiles as _quantiles  # noqa: F401
+from .approximations import sampling as _sampling  # noqa: F401
 from .errors import ChanceError
 from .modeling.constraint import ChanceConstraint
 from .modeling.convexity import convexity
@@ -20,4 +26,8 @@ __all__ = [
     "bivariate_threshold",
     "convexity",
     "expectation",
+    "frontier",
+    "plot_convergence",
+    "report",
+    "validate",
 ]

@@ -30,7 +30,7 @@ class ProbabilityFunction(ExternalFunction):
     def __init__(self, member: Any, layout: Layout) -> None:
         super().__init__()
         self.member, self.layout = member, layout
-        self._last: tuple[Any, list[Any], Estimate] | None = None
+        self._last: tuple[Any, Estimate] | None = None
 
     def __call__(self, *args: Any) -> Any:
         # Never the constant kind of node, which a writer would evaluate and drop.
@@ -54,7 +54,7 @@ class ProbabilityFunction(ExternalFunction):
         found = self.measure(args)
         return found.probability, self._gradient(args, found).tolist() if fgh else None, None
 
-    def magnitudes(self, margins: Array) -> Array:
+    def _magnitudes(self, margins: Array) -> Array:
         """The size of the terms in each negative margin: what rounding in it is relative to."""
         sizes, calls = np.zeros(len(margins)), probability_calls(self.member.body)
         for side in np.flatnonzero((margins < 0) & np.isfinite(margins)) if calls else ():
@@ -63,38 +63,34 @@ class ProbabilityFunction(ExternalFunction):
             sizes[side] = sum(abs(value(term, exception=False) or 0) for term in terms)
         return sizes
 
-    def _read(self, args: list[float]) -> tuple[Array, Sides, Array]:
+    def read(self, args: list[float]) -> tuple[Array, Array, Sides]:
+        """The margins, their magnitudes, and the random parts under the laws as they are now."""
         count, numbers = len(self.layout.row_of), np.array(args, dtype=float)
-        sides, columns = self.layout.sides(self.member.name, numbers[count:])
+        sides = self.layout.sides(self.member.name, numbers[count:])[0]
         if (bad := np.flatnonzero(np.isnan(numbers[:count]))).size:
             raise ChanceError(f"{sides.names[bad[0]]} is NaN at the current values. Check the data and variables.")
-        return numbers[:count], sides, columns
+        return numbers[:count], self._magnitudes(numbers[:count]), sides
 
     def measure(self, args: list[float]) -> Estimate:
         """log P, and its gradient by the margins. Pyomo asks twice for a gradient, so the last answer is kept."""
-        margins, sides, _ = self._read(args)
-        level = min(max(value(self.member.probability), 1e-12), 1 - 1e-12)
-        key, last = (list(args), level), self._last
-        if last and last[0] == key and last[1] == list(sides.laws):
-            return last[2]
-        if any(map(is_discrete, sides.laws)):
-            counted = DiscreteEvent(sides).risks(margins, self.magnitudes(margins))[0]
-            found = Estimate(math.log(counted) if counted else -math.inf, np.zeros(len(margins)), counted=counted)
-        else:
-            found = Event(sides).measure(margins, self.magnitudes(margins), level, RISK_TOL)
+        margins, magnitudes, sides = self.read(args)
+        level = min(max(value(self.member.probability, exception=False) or 0.5, 1e-12), 1 - 1e-12)
+        key = list(args), level, list(sides.laws)
+        if self._last is None or self._last[0] != key:
+            found = measure_sides(sides, margins, magnitudes, level, RISK_TOL)
             if found.error > 1.5 * accuracy(found.probability, level, RISK_TOL):
                 message = "%s: the integration's budget leaves an error of %.2g in the probability %.8g."
                 logger.warning(message, self.member.name, 3 * found.error * found.probability, found.probability)
-        self._last = key, list(sides.laws), found
-        return found
+            self._last = key, found
+        return self._last[1]
 
     def row_risks(self, args: list[float]) -> Array:
         """The probability that each row alone fails."""
-        margins, sides, _ = self._read(args)
+        margins, magnitudes, sides = self.read(args)
         if any(map(is_discrete, sides.laws)):
-            risks = DiscreteEvent(sides).risks(margins, self.magnitudes(margins))[1]
+            risks = DiscreteEvent(sides).risks(margins, magnitudes)[1]
         else:
-            risks = Event(sides).side_risks(margins, self.magnitudes(margins))
+            risks = Event(sides).side_risks(margins, magnitudes)
         # A row's two sides cannot fail together, unless its limits cross, and then it always fails.
         return np.minimum(np.bincount(self.layout.row_of, risks, len(self.layout.labels)), 1.0)
 
@@ -118,6 +114,13 @@ class ProbabilityFunction(ExternalFunction):
             return math.nan
         up, down = ([*args[:k], args[k] + h, *args[k + 1 :]] for h in (step, -step))
         return (self.measure(up).probability - self.measure(down).probability) / (2 * step)
+
+
+def measure_sides(sides: Sides, margins: Array, magnitudes: Array, level: float, risk_tol: float) -> Estimate:
+    if not any(map(is_discrete, sides.laws)):
+        return Event(sides).measure(margins, magnitudes, level, risk_tol)
+    counted = DiscreteEvent(sides).risks(margins, magnitudes)[0]
+    return Estimate(math.log(counted) if counted else -math.inf, np.zeros(len(margins)), counted=counted)
 
 
 class OracleFunction(ExternalFunction):

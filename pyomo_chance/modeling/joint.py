@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 from pyomo.core.expr.numvalue import is_fixed
-from scipy import sparse
+from scipy import sparse, stats
 
 from ..errors import ChanceError
 from ..probability.discrete import is_discrete
@@ -113,6 +113,20 @@ class Joint:
 
     def moving_in(self, side: int) -> list[tuple[int, Any]]:
         return self._moving_by_side.get(side, [])
+
+    def side_law(self, side: int) -> tuple[Array, Array]:
+        """Under an elliptical law, the mean and the root of what each moving coefficient of a side multiplies.
+
+        The last entry of each is for the rest of the side.
+        """
+        centre, root = self.sides.pooled([True] * len(self.sides.laws))
+        columns, rest = [column for column, _ in self.moving_in(side)], self.sides.weights[[side]]
+        roots = sparse.csr_array(sparse.vstack([root[columns], rest @ root]))
+        return np.r_[centre[columns], rest @ centre], roots[:, np.unique(roots.indices)].toarray()
+
+    def standard_law(self) -> Any:
+        """Of any standardised side, under an elliptical law."""
+        return stats.norm if self.sides.df == np.inf else stats.t(self.sides.df)
 
     def values(self) -> list[float]:
         """The function's arguments at the variables' present values."""

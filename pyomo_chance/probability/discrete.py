@@ -70,11 +70,16 @@ def combine(laws: list[Scenarios], name: str) -> Scenarios:
     return Scenarios(values, np.prod([law.weights[pick] for law, pick in zip(laws, picks, strict=True)], axis=0))
 
 
+def merge(tables: list[Table], name: str) -> Table:
+    merged = combine([Scenarios(table.values, table.weights) for table in tables], name)
+    sides, components = np.concatenate([t.sides for t in tables]), np.concatenate([t.components for t in tables])
+    return Table(sides, components, merged.values, merged.weights)
+
+
 def failures(margins: Array, magnitudes: Array, weights: sparse.csr_array, values: Array) -> Array:
     """Which sides (columns) fail in which scenarios (rows). A tie holds."""
     terms = weights.toarray() if weights.nnz > 4 * weights.shape[0] else weights
-    rounding = TIE * (magnitudes + abs(terms) @ np.abs(values).mean(axis=0))
-    return values @ terms.T < -(margins + rounding)
+    return values @ terms.T < -(margins + TIE * (magnitudes + np.where(np.isfinite(margins), np.abs(margins), 0)))
 
 
 class DiscreteEvent:

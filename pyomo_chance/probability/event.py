@@ -77,6 +77,20 @@ class Sides:
         return self.weights @ centre, roots, length
 
 
+def stack(parts: Sequence[Sides]) -> Sides:
+    """Several events' sides as one. A law that they share appears once."""
+    laws = list(dict.fromkeys(law for part in parts for law in part.laws))
+    ends = np.cumsum([0] + [law.size for law in laws])
+    start, blocks = dict(zip(laws, ends, strict=False)), []
+    for part in parts:
+        columns = np.concatenate([np.zeros(0, int)] + [start[law] + np.arange(law.size) for law in part.laws])
+        weights = part.weights
+        blocks.append(
+            sparse.csr_array((weights.data, columns[weights.indices], weights.indptr), (len(part.names), ends[-1]))
+        )
+    return Sides(laws, sparse.csr_array(sparse.vstack(blocks)), [name for part in parts for name in part.names])
+
+
 def is_normal(law: Law) -> bool:
     return isinstance(law, Elliptical) and math.isinf(law.df)
 

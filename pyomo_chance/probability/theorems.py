@@ -17,10 +17,8 @@ def _u_squared(v: float) -> float:
 
 def alpha(r: float | None = None) -> float:
     """The least alpha beyond which the distribution function is concave in each variable (Remark 2)."""
-    if r is None:
-        v = 1.0  # the worst case, (3.17)
-    else:
-        v = optimize.brentq(lambda v: _u_squared(v) - (1 - r) / (1 + r), 0, 10, xtol=1e-15)
+    # The worst case is v = 1, which gives (3.17).
+    v = 1.0 if r is None else optimize.brentq(lambda v: _u_squared(v) - (1 - r) / (1 + r), 0, 10, xtol=1e-15)
     return v / math.sqrt(_u_squared(v))  # (3.21)
 
 

@@ -156,7 +156,9 @@ class DirectionLP:
             solution.values,
             solution.objective - self.penalty * short.sum(),
             short,
-            float(np.maximum((solution.values[inputs] - at) / reach, (at - solution.values[inputs]) / fall).max(initial=0)),
+            float(
+                np.maximum((solution.values[inputs] - at) / reach, (at - solution.values[inputs]) / fall).max(initial=0)
+            ),
             np.maximum(np.bincount(owners, shares, len(problem.nodes)), 0),
             Prices(lp.duals(lp.problem_rows), lp.duals(self._required), lp.reduced_costs()),
         )

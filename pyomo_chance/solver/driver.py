@@ -163,8 +163,8 @@ class Run:
             return Status.OPTIMAL
         if config.warmstart and (values := nearest(search, guess, warm=True)) is not None:
             warm = search.problem.evaluate(values)
-            if search.feasible(warm) or (config.method != "classic" and warm.slack.min(initial=0) > -1):
-                point = warm if warm.objective < math.inf else point
+            near = search.feasible(warm) or (config.method != "classic" and warm.slack.min(initial=0) > -1)
+            point = warm if near and warm.objective < point.objective else point
         method = zoutendijk if config.method == "classic" else descend
         status, point = method(search, point)
         if status is Status.LOCAL:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from scipy import sparse, stats
 
 from ..modeling.convexity import Structure, floor_level
 from ..probability.event import TIE
@@ -98,22 +97,15 @@ class Formulation:
     def _cone(self, side: int, inputs: list[int]) -> None:
         """mean >= quantile * standard deviation"""
         joint, builder = self._joint, self._builder
-        centre, root = joint.sides.pooled([True] * len(joint.sides.laws))
-        # Several coefficients may be one and the same column.
-        mine = [(column, inputs[k]) for k, (row, column, _) in enumerate(joint.moving) if row == side]
-        distinct, place = np.unique([column for _, column in mine], return_inverse=True)
-        picks = sparse.csr_array((np.ones(len(mine)), (place, [c for c, _ in mine])), (len(distinct), len(centre)))
-        weights = sparse.csr_array(sparse.vstack([picks, joint.sides.weights[[side]]]))
-        roots, means = weights @ root, weights @ centre
-        law = stats.norm() if joint.sides.df == math.inf else stats.t(joint.sides.df)
+        columns = [column for column, entry in zip(inputs, joint.moving, strict=True) if entry[0] == side]
+        (means, roots), law = joint.side_law(side), joint.standard_law()
         quantile = float(law.ppf(joint.level))
-
-        norm = Norm(roots[:, np.unique(roots.indices)].toarray(), -1.0 if quantile >= 0 else 1.0)
+        norm = Norm(roots, -1.0 if quantile >= 0 else 1.0)
         if quantile < 0:
             builder.doubt(norm, f"{joint.name}: {self._structure.verdict().reason}", Cuts.ALL)
-        spread = builder.node(norm, distinct.tolist(), Column(depth=TERM, upper=0.0 if quantile >= 0 else math.inf))
+        spread = builder.node(norm, columns, Column(depth=TERM, upper=0.0 if quantile >= 0 else math.inf))
         entries = dict(self._margins[side].entries) | {spread: max(abs(quantile), 1e-12)}
-        for column, mean in zip(distinct.tolist(), means, strict=False):
+        for column, mean in zip(columns, means, strict=False):
             entries[column] = entries.get(column, 0.0) + mean
         per_density = 1 / float(law.pdf(quantile))
         margin = Sum(entries, self._margins[side].constant + means[-1])

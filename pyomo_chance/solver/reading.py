@@ -54,7 +54,10 @@ def check_components(model: Any) -> None:
         kind = component.ctype.__name__
         if component.ctype in _HANDLED or kind == "ContinuousSet":
             continue
-        if any(getattr(member, "active", True) for member in getattr(component, "values", lambda: [component])()):
+        if any(
+            getattr(member, "active", True)
+            for member in (component.values() if component.is_indexed() else [component])
+        ):
             way_out = _WAYS_OUT.get(kind, "Transform it into ordinary constraints")
             raise ChanceError(f"{component.name} is a {kind}, which {NAME} does not handle. {way_out}, or remove it.")
 

@@ -13,9 +13,8 @@ import pyomo.environ as pyo
 from ..errors import ChanceError
 from ..modeling.affine import Affine, separate
 from ..modeling.joint import Joint
-from ..probability.discrete import Table, combine, tabulate
+from ..probability.discrete import Table, merge, tabulate
 from ..probability.estimate import Array
-from ..probability.laws import Scenarios
 
 Bounds = Callable[[Any, bool], float]  # the least or, if True, greatest value of a variable
 _TIE = 1e-12  # in a sum of weights
@@ -34,11 +33,7 @@ def add_scenario_rows(block: Any, joint: Joint, bounds: Bounds, tables: list[Tab
     if len(tables) > 1 and all(_is_ladder(joint, table) for table in tables):
         _independent_ladders(block, joint, tables)
     elif tables:
-        merged = combine([Scenarios(table.values, table.weights) for table in tables], joint.name)
-        sides, components = (
-            np.concatenate(parts) for parts in zip(*((t.sides, t.components) for t in tables), strict=True)
-        )
-        _one_table(block, joint, Table(sides, components, merged.values, merged.weights), bounds)
+        _one_table(block, joint, merge(tables, joint.name), bounds)
 
 
 def require(block: Any, margin: Any) -> None:
@@ -65,6 +60,12 @@ def scenario_margins(joint: Joint, table: Table, side: int, need: Array) -> list
     ]
 
 
+def least_met(need: Array, weights: Array, risk: float) -> Array:
+    """The scenarios by falling need, up to the first that cannot go unmet as well."""
+    order = np.argsort(-need, kind="stable")
+    return order[: int((np.cumsum(weights[order]) <= risk + _TIE).sum()) + 1]
+
+
 def _one_table(block: Any, joint: Joint, table: Table, bounds: Bounds) -> None:
     weights, risk = table.weights, 1 - joint.level
     fails: dict[int, Any] = {}
@@ -83,9 +84,8 @@ def _one_table(block: Any, joint: Joint, table: Table, bounds: Bounds) -> None:
                 require(block, margin + most * may_fail(s) if most > 0 else margin)
         else:
             # Luedtke, Ahmed and Nemhauser (2010): step k is taken if the k largest needs all go unmet.
-            order = np.argsort(-need, kind="stable")
-            last = min(int((np.cumsum(weights[order]) <= risk + _TIE).sum()), len(order) - 1)
-            levels, place = np.unique(-need[order[: last + 1]], return_inverse=True)
+            order = least_met(need, weights, risk)
+            levels, place = np.unique(-need[order], return_inverse=True)
             steps = _ladder(block, joint.margins[side], -levels)
             for s, k in zip(order.tolist(), place.tolist(), strict=False):
                 if k < len(steps):

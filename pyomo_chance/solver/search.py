@@ -120,8 +120,11 @@ class Search:
     def accept(self, point: Point, prices: Prices | None) -> None:
         """A feasible point at which a method has settled, with its duals."""
         # Rounding may favour an earlier point, whose probability is less well known.
-        if self.best is None or point.objective <= self.best.objective + max(
- self.share * self.tolerance(point.objective), self._leeway) or not self.fixed:
+        if (
+            self.best is None
+            or point.objective <= self.best.objective + max(self.share * self.tolerance(point.objective), self._leeway)
+            or not self.fixed
+        ):
             self.prices = prices
             if self.fixed or not self.problem.integer.any():
                 self.best = point
@@ -178,7 +181,9 @@ class Search:
         """Whether the bound LP shows a feasible point to be optimal."""
         # A probability that is the objective is itself known only within its band.
         nodes = zip(self.problem.nodes, point.tangents, step.node_prices, strict=True)
-        own = [(n, t, price) for n, t, price in nodes if t and self.phase != "integer" and not self.problem.requirements]
+        own = [
+            (n, t, price) for n, t, price in nodes if t and self.phase != "integer" and not self.problem.requirements
+        ]
         self._leeway = _LP_NOISE + sum(price * t.band * _BAND[n.function.sampled] for n, t, price in own)
         if not self.provable or self.closes(point.objective, self.relaxed, self.share):
             return self.provable

@@ -1,0 +1,1 @@
+"""Tools for judging a plan: report, validate, frontier and their plots."""

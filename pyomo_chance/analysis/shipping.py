@@ -1,0 +1,47 @@
+"""Send a constructed model to another process, although its rules may be lambdas that do not pickle."""
+
+from __future__ import annotations
+
+import io
+import pickle
+from dataclasses import dataclass
+from types import FunctionType
+from typing import Any
+
+from pyomo.core.base.initializer import ConstantInitializer, InitializerBase
+
+
+@dataclass(frozen=True)
+class Parcel:
+    pickled: bytes
+    functions: list[Any]  # the user's own, such as a JointCDF's, left to the executor's way of sending them
+
+    @classmethod
+    def of(cls, model: Any) -> Parcel:
+        functions: list[Any] = []
+
+        class Pickler(pickle.Pickler):
+            def reducer_override(self, item: Any) -> Any:
+                # A rule has done its work once the model is constructed.
+                if isinstance(item, InitializerBase) and hasattr(item, "_fcn"):
+                    return ConstantInitializer, (None,)
+                return NotImplemented
+
+            def persistent_id(self, item: Any) -> int | None:
+                if isinstance(item, FunctionType) and (item.__module__ == "__main__" or "<" in item.__qualname__):
+                    functions.append(item)
+                    return len(functions) - 1
+                return None
+
+        stream = io.BytesIO()
+        Pickler(stream).dump(model)
+        return cls(stream.getvalue(), functions)
+
+    def open(self) -> Any:
+        functions = self.functions
+
+        class Unpickler(pickle.Unpickler):
+            def persistent_load(self, number: int) -> Any:
+                return functions[number]
+
+        return Unpickler(io.BytesIO(self.pickled)).load()

@@ -1,0 +1,58 @@
+"""Records as aligned text for a terminal, and as HTML for a notebook."""
+
+from __future__ import annotations
+
+import html
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+_WIDEST = 40  # characters of a name
+
+
+@dataclass(frozen=True)
+class Table:
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    names: int = 1  # leading columns that hold names, and so are aligned left
+
+    def text(self) -> str:
+        lines = [
+            [cell if len(cell) <= _WIDEST else cell[: _WIDEST - 3] + "..." for cell in row]
+            for row in (self.header, *self.rows)
+        ]
+        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+        pads = [str.ljust if k < self.names else str.rjust for k in range(len(widths))]
+        return "\n".join(
+            "  ".join(pad(c, w) for pad, c, w in zip(pads, line, widths, strict=True)).rstrip() for line in lines
+        )
+
+    def html(self) -> str:
+        def line(tag: str, cells: Sequence[str]) -> str:
+            return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+
+        return "<table>" + line("th", self.header) + "".join(line("td", row) for row in self.rows) + "</table>"
+
+
+class Printable:
+    """Shows itself as a series of tables and sentences."""
+
+    def _parts(self) -> list[Table | str]:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return "\n\n".join(part if isinstance(part, str) else part.text() for part in self._parts())
+
+    def _repr_html_(self) -> str:
+        return "".join(
+            f"<p>{html.escape(part)}</p>" if isinstance(part, str) else part.html() for part in self._parts()
+        )
+
+
+def number(value: float | None, style: str = ".6g") -> str:
+    return "-" if value is None else format(value, style)
+
+
+def probability(value: float, level: float) -> str:
+    """With enough decimals to show the risk at this level to four digits."""
+    return f"{value:.{3 + math.ceil(-math.log10(1 - level) - 1e-9)}f}"

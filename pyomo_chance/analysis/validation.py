@@ -1,0 +1,188 @@
+"""validate(model): count how often the rows hold, in fresh draws or in the user's own data.
+
+It uses the laws' samplers and the rows' coefficients, and none of the integrators.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse, stats
+
+from ..approximations.sampling import check_count
+from ..errors import ChanceError, listing
+from ..modeling.data import Reader
+from ..modeling.joint import Joint
+from ..probability.discrete import failures
+from ..probability.estimate import Array
+from ..probability.event import stack
+from ..probability.laws import Law
+from .subjects import subjects
+from .tables import Printable, Table, probability
+
+_BATCH = 2**21  # numbers in memory at a time
+_MOST_TASKS = 64
+
+
+@dataclass(frozen=True)
+class Estimate:
+    probability: float
+    interval: tuple[float, float]  # exact binomial (Clopper and Pearson)
+    samples: int
+    failures: dict[Any, int]  # by row
+
+
+class Validation(Printable, Mapping[Any, Estimate]):
+    """An Estimate for each chance constraint, and one for all of them `together`."""
+
+    def __init__(self, joints: list[Joint], estimates: list[Estimate], together: Estimate, confidence: float) -> None:
+        self._found = {joint.member: estimate for joint, estimate in zip(joints, estimates, strict=True)}
+        self._levels, self._confidence, self.together = [joint.level for joint in joints], confidence, together
+
+    def __getitem__(self, constraint: Any) -> Estimate:
+        if constraint not in self._found:
+            raise _NotValidated(f"{constraint} was not validated. Use one of {listing(c.name for c in self)}.")
+        return self._found[constraint]
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._found)
+
+    def __len__(self) -> int:
+        return len(self._found)
+
+    def _parts(self) -> list[Table | str]:
+        top = max(self._levels)
+
+        def cells(found: Estimate) -> list[str]:
+            low, high = (probability(end, top) for end in found.interval)
+            worst = max(found.failures, key=found.failures.__getitem__) if any(found.failures.values()) else "-"
+            return [probability(found.probability, top), f"{low} to {high}", str(worst)]
+
+        rows = [
+            [c.name, probability(level, top), *cells(e)]
+            for (c, e), level in zip(self.items(), self._levels, strict=True)
+        ]
+        rows += [["all together", "-", *cells(self.together)]] if len(rows) > 1 else []
+        header = ("constraint", "required", "observed", f"{100 * self._confidence:g} % interval", "fails most")
+        return [Table(header, rows), f"{self.together.samples:,} samples"]
+
+
+class _NotValidated(ChanceError, KeyError):
+    pass
+
+
+@dataclass(frozen=True)
+class _Counter:
+    """Arrays only, so that it travels to other processes."""
+
+    laws: list[Law]
+    weights: sparse.csr_array
+    margins: Array
+    magnitudes: Array
+    rows: sparse.csr_array  # marks each row's sides
+    constraints: sparse.csr_array  # marks each constraint's rows
+
+    @property
+    def batch(self) -> int:
+        return max(_BATCH // max(sum(self.weights.shape), 1), 1)
+
+    def count(self, values: Array) -> Array:
+        """Failures by row, then by constraint, then of any."""
+        rows = self.rows @ failures(self.margins, self.magnitudes, self.weights, values).T > 0
+        constraints = self.constraints @ rows > 0
+        return np.r_[rows.sum(axis=1), constraints.sum(axis=1), constraints.any(axis=0).sum()]
+
+    def simulate(self, seed: int, batches: range, samples: int) -> Array:
+        """Each batch has a stream of its own, so the total does not depend on who draws it."""
+        total = np.zeros((), int)
+        for number in batches:
+            rng, size = np.random.default_rng([seed, number]), min(self.batch, samples - number * self.batch)
+            total = total + self.count(np.hstack([np.zeros((size, 0))] + [law.sample(rng, size) for law in self.laws]))
+        return total
+
+
+def _marks(owner: Array, count: int) -> sparse.csr_array:
+    return sparse.csr_array((np.ones(len(owner), np.float32), (owner, np.arange(len(owner)))), (count, len(owner)))
+
+
+def validate(
+    model: Any,
+    *,
+    samples: int = 100_000,
+    seed: int = 0,
+    data: Any = None,
+    executor: Executor | None = None,
+    confidence: float = 0.95,
+) -> Validation:
+    """Test the plan by simulation, or on `data`: held-out observations, one per row.
+
+    With several RandomParams, `data` is a dict of such tables, keyed by component or by name.
+    """
+    samples, seed = check_count("validate", "samples", samples, 1), check_count("validate", "seed", seed, 0)
+    if not 0 < confidence < 1:
+        raise ChanceError(f"validate: confidence is {confidence!r}. It must lie between 0 and 1, such as 0.95.")
+    joints = subjects(model, "validate")
+    margins, magnitudes, parts = zip(*(joint.function.read(joint.values()) for joint in joints), strict=True)
+    sides, layouts = stack(parts), [joint.function.layout for joint in joints]
+    sizes = [len(layout.labels) for layout in layouts]
+    starts = np.cumsum([0, *sizes])
+    row_of = np.concatenate([layout.row_of + start for layout, start in zip(layouts, starts, strict=False)])
+    marks = _marks(row_of, starts[-1]), _marks(np.repeat(np.arange(len(joints)), sizes), len(joints))
+    counter = _Counter(list(sides.laws), sides.weights, np.concatenate(margins), np.concatenate(magnitudes), *marks)
+
+    if data is not None:
+        values = _observations(data, joints, counter.laws)
+        samples = len(values)
+        counts = sum(counter.count(values[k : k + counter.batch]) for k in range(0, samples, counter.batch))
+    else:
+        batches = range(-(-samples // counter.batch))
+        tasks = [(seed, batches[k::_MOST_TASKS], samples) for k in range(min(len(batches), _MOST_TASKS))]
+        counts = sum((map if executor is None else executor.map)(counter.simulate, *zip(*tasks, strict=True)))
+    by_row, by_constraint = np.split(np.asarray(counts), [starts[-1]])
+
+    def estimate(failed: int, names: list[Any], each: Array) -> Estimate:
+        interval = stats.binomtest(samples - failed, samples).proportion_ci(confidence, method="exact")
+        return Estimate(
+            (samples - failed) / samples,
+            (float(interval.low), float(interval.high)),
+            samples,
+            dict(zip(names, each.tolist(), strict=True)),
+        )
+
+    rows = np.split(by_row, starts[1:-1])
+    estimates = [
+        estimate(int(n), layout.labels, each) for n, layout, each in zip(by_constraint, layouts, rows, strict=False)
+    ]
+    together = estimate(int(by_constraint[-1]), [joint.name for joint in joints], by_constraint[:-1])
+    return Validation(joints, estimates, together, confidence)
+
+
+def _observations(data: Any, joints: list[Joint], laws: list[Law]) -> Array:
+    """The user's data, with one column per component of the `laws`."""
+    members = (member for joint in joints for member in joint.function.layout.parameters)
+    parameters = list({id(member.parent_component()): member.parent_component() for member in members}.values())
+    names = [parameter.name for parameter in parameters]
+    given = {getattr(key, "name", key): table for key, table in data.items()} if isinstance(data, Mapping) else {}
+    if len(parameters) == 1 and set(given) != set(names):
+        tables = [parameters[0].reader().table(data, "the data")]
+    elif hasattr(data, "columns"):
+        columns = [name for parameter in parameters for name in parameter.reader().names]
+        whole = Reader("validate", columns, columns).table(data, "the data")
+        tables = np.split(whole, np.cumsum([len(parameter) for parameter in parameters])[:-1], axis=1)
+    elif parameters and set(given) >= set(names):
+        tables = [parameter.reader().table(given[parameter.name], "the data") for parameter in parameters]
+    else:
+        raise ChanceError(
+            f"validate: data must be a dict with one table for each of {listing(names) or 'no RandomParam'}."
+        )
+    if len({len(table) for table in tables}) > 1:
+        raise ChanceError(f"validate: the tables for {listing(names)} differ in length. Give one row per observation.")
+    found = {}
+    for parameter, table in zip(parameters, tables, strict=True):
+        own = parameter.resolved().laws
+        found.update(zip(own, np.split(table, np.cumsum([law.size for law in own])[:-1], axis=1), strict=True))
+    return np.hstack([found[law] for law in laws])

@@ -1,0 +1,1 @@
+"""Transformations that replace chance constraints by ordinary ones, for any solver."""
