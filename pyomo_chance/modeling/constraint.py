@@ -20,6 +20,7 @@ from ..errors import ChanceError
 from .data import is_labelled
 from .function import ProbabilityFunction, probability_calls
 from .layout import lay_out
+from .random_param import withdrawn_on_failure
 
 
 def checked_level(level: Any, name: str, word: str = "probability") -> float:
@@ -106,6 +107,11 @@ class ChanceConstraint(Constraint):
             self._rule = ConstantInitializer(rows)
 
     def construct(self, data: Any = None) -> None:
+        if not self._constructed:
+            with withdrawn_on_failure(self):
+                self._construct(data)
+
+    def _construct(self, data: Any) -> None:
         if len(self._levels) != 1:
             both = ", not both" if self._levels else ""
             raise ChanceError(f"{self.name}: give either probability= or risk={both}. The risk is 1 - probability.")

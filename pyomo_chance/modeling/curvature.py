@@ -129,6 +129,8 @@ def _of_monomial(node: Any) -> Curvature:
             if _range(part)[0] < 0 and (power <= 0 or power % 2):
                 return UNKNOWN
             exponents[id(part)] = exponents.get(id(part), 0) + power
+        elif isinstance(part, nodes.NegationExpression):
+            stack += [(-1.0, power), (part.arg(0), power)]
         elif isinstance(part, nodes.ProductExpression | nodes.DivisionExpression):
             stack += [
                 (part.arg(0), power),

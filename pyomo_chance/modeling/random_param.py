@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import inspect
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NoReturn
@@ -37,6 +39,17 @@ class Resolved:
 
     def is_current(self) -> bool:
         return all(source.is_fixed() and source(exception=False) == seen for source, seen in self.watched)
+
+
+@contextmanager
+def withdrawn_on_failure(component: Any) -> Iterator[None]:
+    """Pyomo leaves a half-built component on its block; a refusal should leave the model as it was."""
+    try:
+        yield
+    except ChanceError:
+        if component.parent_block() is not None:
+            component.parent_block().del_component(component)
+        raise
 
 
 class RandomParamData(ParamData):
@@ -78,8 +91,11 @@ class RandomParam(Param):
         self._resolved: Resolved | None = None
 
     def construct(self, data: Any = None) -> None:
-        if self._constructed:
-            return
+        if not self._constructed:
+            with withdrawn_on_failure(self):
+                self._construct(data)
+
+    def _construct(self, data: Any) -> None:
         if data:
             raise ChanceError(f"{self.name} is random and takes no data. Load Params, and build the law in a rule.")
         Param.construct(self)

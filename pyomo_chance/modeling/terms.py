@@ -114,51 +114,54 @@ def _term(factor: float, piece: Any) -> Term:
             f"it uses the probability of {calls[0]._fcn.member.name} in a way that is not supported. Require a "
             "level with that constraint, or maximise its body alone."
         )
-    forms: dict[tuple[Any, ...], tuple[Affine, Any]] = {}
-    confined: set[int] = set()
-
-    def rebuild(node: Any, delicate: bool = False) -> Any:
-        if node.__class__ in native_types or is_fixed(node):
-            return node if isinstance(node, str) else number(node)
-        if node.is_named_expression_type():
-            return rebuild(node.expr, delicate)
-        if node.polynomial_degree() == 1:
-            form = separate(node)[0]
-            stand_in = forms.setdefault(form.key(), (form, _stand_in(form)))[1]
-            if delicate and stand_in.lb == 0:
-                confined.add(id(stand_in))
-            return stand_in
-        rough = isinstance(node, nodes.PowExpression) and is_fixed(node.arg(1)) and number(node.arg(1)) % 1 != 0
-        needs_positive = rough or function_name(node) in ("log", "log10", "sqrt")
-        divides = isinstance(node, nodes.DivisionExpression | nodes.PowExpression)
-        rebuilt = node.create_node_with_local_data(
-            tuple(rebuild(arg, delicate or needs_positive or divides) for arg in node.args),
-            nodes.SumExpression if isinstance(node, nodes.SumExpression) else _general(node),
-        )
-        if needs_positive and rebuilt.arg(0).is_variable_type():
-            confined.add(id(rebuilt.arg(0)))
-            rebuilt.arg(0).setlb(max(rebuilt.arg(0).lb or 0.0, 0.0))
-        return rebuilt
-
-    body = rebuild(piece)
-    inputs = tuple(stand_in for _, stand_in in forms.values())
+    rewriter = _Rewriter()
+    body = rewriter.rebuild(piece)
+    forms, inputs = zip(*rewriter.forms.values(), strict=True)
     _check_differentiable(body, piece)
     concave = Curvature.CONCAVE in curvature(body).times(factor)
     doubt = None if concave else f"the term {shorten(piece)} is not known to curve the right way"
-    return Term(
-        factor, [form for form, _ in forms.values()], doubt, body, inputs, tuple(id(v) in confined for v in inputs)
-    )
+    return Term(factor, list(forms), doubt, body, inputs, tuple(id(v) in rewriter.confined for v in inputs))
 
 
-def _general(node: Any) -> Any:
-    """The class for a rebuilt node: a monomial's variable may now be any expression."""
-    return nodes.ProductExpression if isinstance(node, nodes.MonomialTermExpression) else None
+class _Rewriter:
+    """Copies an expression with numbers for its parameters and a new variable for each affine part."""
 
+    def __init__(self) -> None:
+        self.forms: dict[tuple[Any, ...], tuple[Affine, Any]] = {}
+        self.confined: set[int] = set()
 
-def _stand_in(form: Affine) -> Any:
-    variable = Var(bounds=tuple(end if math.isfinite(end) else None for end in form.interval()))
-    variable.construct()
-    return variable
+    def rebuild(self, node: Any, delicate: bool = False, is_factor: bool = False) -> Any:
+        """`delicate` is inside a function that may be undefined or steep at 0."""
+        if node.__class__ in native_types or is_fixed(node):
+            return node if isinstance(node, str) else number(node)
+        if node.is_named_expression_type():
+            return self.rebuild(node.expr, delicate, is_factor)
+        if node.polynomial_degree() == 1:
+            return self._affine(separate(node)[0], delicate, is_factor)
+        power = isinstance(node, nodes.PowExpression)
+        fractional = power and is_fixed(node.arg(1)) and number(node.arg(1)) % 1 != 0
+        needs_positive = fractional or function_name(node) in ("log", "log10", "sqrt")
+        divides = isinstance(node, nodes.DivisionExpression)
+        multiplies = divides or isinstance(node, nodes.ProductExpression)
+        args = [self.rebuild(arg, delicate or needs_positive or power or divides, multiplies) for arg in node.args]
+        if needs_positive and args[0].is_variable_type():
+            self.confined.add(id(args[0]))
+            args[0].setlb(max(args[0].lb or 0.0, 0.0))
+        return sum(args) if isinstance(node, nodes.SumExpression) else node.create_node_with_local_data(tuple(args))
+
+    def _affine(self, form: Affine, delicate: bool, is_factor: bool) -> Any:
+        factor = 1.0
+        if is_factor and len(form.variables) == 1 and not form.constant:  # so that -x log x has one input
+            ((key, factor),) = form.coefficients.items()
+            form = Affine(form.variables, {key: 1.0})
+        if form.key() not in self.forms:
+            stand_in = Var(bounds=tuple(end if math.isfinite(end) else None for end in form.interval()))
+            stand_in.construct()
+            self.forms[form.key()] = form, stand_in
+        stand_in = self.forms[form.key()][1]
+        if delicate and stand_in.lb == 0:
+            self.confined.add(id(stand_in))
+        return stand_in if factor == 1 else factor * stand_in
 
 
 def _check_differentiable(body: Any, piece: Any) -> None:

@@ -53,7 +53,7 @@ def staircase(corr: Array, z: Array, preferred: Array | None = None) -> Staircas
 
 
 class Conditioning:
-    """The integrand. With `by_factor`, the gradient goes on with the derivative by each entry of L."""
+    """The integrand. With `by_factor`, the gradient goes on with the derivatives by L below its steps."""
 
     def __init__(self, stairs: Staircase, df: float = math.inf, by_factor: bool = False) -> None:
         self._df, self._by_factor = df, by_factor
@@ -94,7 +94,7 @@ class Conditioning:
         columns = [total(weight), total(weight * holds), total(weight * (1 - holds)), *gradient]
         if self._by_factor:
             pairs = zip(np.split(pull, replicates, axis=1), np.split(y, replicates, axis=1), strict=True)
-            used = (np.arange(self._rank) <= self._step[:, None]) / self._lead[:, None]
+            used = (np.arange(self._rank) < self._step[:, None]) / self._lead[:, None]
             columns += list(np.array([(-(a @ b.T) * used)[unsort].ravel() for a, b in pairs]).T)
         return np.array(columns).T
 

@@ -67,6 +67,9 @@ class MovingRows:
         gradients = np.zeros((REPLICATES, len(point)))
         for gradient, row in zip(gradients, sums[:, 3:] / sums[:, :1] / found.probability, strict=True):
             by_z, by_factor = row[: len(z)], row[len(z) :].reshape(stairs.factor.shape)
+            # Scaling a face's limit and its row of L alike changes nothing, which gives the entries on the steps.
+            steps = np.arange(len(z)), stairs.step
+            by_factor[steps] = -(z * by_z + (stairs.factor * by_factor).sum(axis=1)) / stairs.factor[steps]
             by_root = np.zeros((self._count, directions.shape[1]))
             by_root[live] = _by_directions(directions, stairs.factor, stairs.pivots, by_factor) / std[:, None]
             gradient[live] = by_z / std

@@ -1,0 +1,199 @@
+import math
+
+import numpy as np
+import pytest
+import reference
+from scipy import integrate, sparse, stats
+from scipy.special import log_ndtr, ndtr, ndtri
+
+from pyomo_chance.probability.conditioning import Conditioning, staircase
+from pyomo_chance.probability.elliptical import EllipticalFaces
+from pyomo_chance.probability.estimate import Resources
+from pyomo_chance.probability.event import Sides
+from pyomo_chance.probability.laws import Elliptical
+from pyomo_chance.probability.moving import MovingRows
+from pyomo_chance.probability.points import BITS, STORED, Points, normals
+from pyomo_chance.probability.sampled import SampledFaces, summarise
+
+LOADINGS = np.array([0.9, 0.5, -0.6, 0.7, 0.3, 0.8])
+
+
+def integrator(corr, df=math.inf, **resources):
+    return EllipticalFaces(np.array(corr, float), df).integrator(Resources(**resources), lambda: 0)
+
+
+def two_sided(corr):
+    return np.block([[corr, -corr], [-corr, corr]])
+
+
+@pytest.mark.parametrize("r", [-0.99, -0.5, 0.3, 0.95])
+@pytest.mark.parametrize("z", [(0.0, 0.0), (1.2, -0.4), (0.0, -1.0), (3.5, 4.0)])
+def test_two_rows_match_quadrature_and_the_papers_4_12(r, z):
+    found, s = integrator([[1, r], [r, 1]]).estimate(np.array(z)), math.sqrt(1 - r * r)
+    exact = integrate.quad(lambda t: stats.norm.pdf(t) * ndtr((z[1] - r * t) / s), -9, z[0], epsabs=0, epsrel=1e-11)[0]
+    slopes = [ndtr((z[1] - r * z[0]) / s) * stats.norm.pdf(z[0]), ndtr((z[0] - r * z[1]) / s) * stats.norm.pdf(z[1])]
+    assert found.error == 0
+    assert found.probability == pytest.approx(exact, rel=1e-7)
+    assert found.probability * found.gradient == pytest.approx(slopes, rel=1e-7)
+
+
+@pytest.mark.parametrize("size", [2, 3, 5])
+def test_far_tails_are_not_a_false_zero(size):
+    loadings, z = np.full(size, math.sqrt(0.5)), np.full(size, -12.0)
+    grid = np.linspace(-30, 0, 6001)
+    logs = stats.norm.logpdf(grid) + size * log_ndtr((-12 - loadings[0] * grid) / loadings[0])
+    expected = np.exp(logs).sum() * (grid[1] - grid[0])
+    found = integrator(reference.factor_corr(loadings)).measure(z, 1e-3)
+    assert 0 < found.probability == pytest.approx(expected, rel=0.01, abs=0)
+
+
+def test_independent_blocks_are_exact():
+    corr = np.eye(5)
+    corr[0, 3] = corr[3, 0] = 0.49
+    z = np.array([1.0, 2.0, 0.5, 1.5, 7.0])
+    found = integrator(corr).estimate(z)
+    assert found.error == 0
+    assert found.probability == pytest.approx(reference.below(z, [0.7, 0, 0, 0.7, 0]), rel=1e-10)
+
+
+@pytest.mark.parametrize("p", [0.01, 0.5, 0.9, 0.9999, 1 - 1e-7])
+def test_the_error_meets_the_tolerance_relative_to_the_risk(p):
+    z = np.full(6, ndtri(p ** (1 / 6))) + np.linspace(-0.1, 0.1, 6)
+    risk = reference.box_risk(-np.inf, z, LOADINGS)
+    allowed = 1e-3 * min(risk, 1 - risk)
+    found = integrator(reference.factor_corr(LOADINGS)).measure(z, allowed / (1 - risk) / 3)
+    assert 3 * found.error * found.probability <= allowed
+    assert abs(found.risk - risk) <= 1.5 * allowed
+
+
+@pytest.mark.parametrize("which", [0, 1], ids=["conditioning", "worst row"])
+def test_each_integrators_gradient_is_the_papers_7_8(which):
+    corr, z = reference.factor_corr(LOADINGS), np.array([1.5, 2.0, 1.2, 1.8, 2.4, 1.6])
+    integrand = SampledFaces(corr, math.inf, Resources(), 0)._integrands(z, math.inf)[which]
+    found = summarise(Points(7, [0]).integrate(integrand, z, 2**14, 8, 0, Resources()), z, integrand, 2**14)
+    for i in range(6):
+        rest = np.arange(6) != i
+        r = corr[rest, i]
+        given = stats.multivariate_normal.cdf(z[rest] - r * z[i], cov=corr[rest][:, rest] - np.outer(r, r))
+        assert found.probability * found.gradient[i] == pytest.approx(given * stats.norm.pdf(z[i]), rel=5e-3)
+
+
+@pytest.mark.parametrize("which", [0, 1], ids=["conditioning", "worst row"])
+def test_each_integrator_takes_a_singular_two_sided_law(which):
+    """A regular hexagon in the plane, whose mass is an integral over the angle."""
+    angles = np.arange(6) * np.pi / 3
+    corr, z = np.cos(angles[:, None] - angles), np.full(6, 2.0)
+    corr[np.abs(corr + 1) < 1e-12] = -1
+
+    def exact(limit):
+        return 1 - 6 / np.pi * integrate.quad(lambda a: np.exp(-0.5 * (limit / np.cos(a)) ** 2), 0, np.pi / 6)[0]
+
+    integrand = SampledFaces(corr, math.inf, Resources(), 0)._integrands(z, math.inf)[which]
+    found = summarise(Points(7, [0]).integrate(integrand, z, 2**13, 8, 0, Resources()), z, integrand, 2**13)
+    assert found.probability == pytest.approx(exact(2.0), abs=2e-5)
+    assert found.probability * found.gradient == pytest.approx((exact(2.001) - exact(1.999)) / 0.012, rel=3e-3)
+
+
+def test_the_reverse_sweep_differentiates_the_estimate_itself():
+    corr = two_sided(reference.factor_corr(np.linspace(-0.8, 0.8, 20)))
+    z = 2 + 0.5 * np.sin(np.arange(40))
+    integrand, points = Conditioning(staircase(corr, z)), Points(20, [3])
+
+    def sums(at):
+        return points.integrate(integrand, at, 64, 1, 0, Resources())[0]
+
+    assert sums(z)[3:] == pytest.approx(reference.gradient(lambda at: sums(at)[1], z), rel=1e-6)
+
+
+def test_a_shuffled_random_walk_is_exact():
+    """By Sparre Andersen's theorem, n symmetric steps stay below 0 with probability C(2n, n) / 4 ** n."""
+    steps = np.random.default_rng(0).permutation(30) + 1
+    found = integrator(np.minimum.outer(steps, steps) / np.sqrt(np.outer(steps, steps))).estimate(np.zeros(30))
+    assert found.error == 0
+    assert found.probability == pytest.approx(math.comb(60, 30) / 4**30, rel=1e-8)
+
+
+@pytest.mark.parametrize("limit", [1.5, 5.5])
+def test_a_two_sided_chain_and_its_derivatives(limit):
+    """Three rows form a chain when the middle one is the common factor."""
+    a, b = 0.8, -0.6
+    corr = two_sided(np.array([[1, a, a * b], [a, 1, b], [a * b, b, 1]]))
+    z = limit + np.array([0.1, 0.3, -0.2, 0.4, 0.0, 0.2])
+
+    def risk(at):
+        def fails(t):
+            first = ndtr((a * t - at[0]) / 0.6) + ndtr((-at[3] - a * t) / 0.6)
+            last = ndtr((b * t - at[2]) / 0.8) + ndtr((-at[5] - b * t) / 0.8)
+            return stats.norm.pdf(t) * (first + last - first * last)
+
+        return ndtr(-at[1]) + ndtr(-at[4]) + integrate.fixed_quad(fails, -at[4], at[1], n=200)[0]
+
+    def slopes(at):
+        return reference.gradient(lambda v: math.log1p(-risk(v)), at, 1e-4)
+
+    found = integrator(corr).estimate(z)
+    assert found.risk == pytest.approx(risk(z), rel=1e-7)
+    assert found.gradient == pytest.approx(slopes(z), rel=1e-5)
+    assert found.curvature == pytest.approx(-reference.gradient(slopes, z, 1e-3), abs=1e-4 * found.curvature.max())
+
+
+def test_the_sampled_curvature_is_near_the_hessian():
+    z = np.array([1.5, 2.0, 1.2, 1.8, 2.4, 1.6])
+    hessian = reference.gradient(
+        lambda v: reference.gradient(lambda w: np.log(reference.below(w, LOADINGS)), v), z, 1e-3
+    )
+    found = integrator(reference.factor_corr(LOADINGS)).estimate(z).curvature
+    assert np.linalg.eigvals(np.linalg.solve(-hessian, found)).real == pytest.approx(1, abs=0.1)
+
+
+@pytest.mark.parametrize("z", [1.0, 8.0])
+def test_the_t_law(z):
+    limits = z + np.array([0.0, 0.3, 0.5])
+    expected = reference.student_below(limits, LOADINGS[:3], 5)
+    found = integrator(reference.factor_corr(LOADINGS[:3]), df=5).measure(limits, 3e-4 * (1 - expected))
+    assert found.risk == pytest.approx(1 - expected, rel=2e-3)
+    slopes = reference.gradient(lambda at: reference.student_below(at, LOADINGS[:3], 5), limits)
+    assert found.probability * found.gradient == pytest.approx(slopes, rel=0.02)
+
+
+def test_the_bits_depend_on_the_seed_alone():
+    corr, z, state = reference.factor_corr(LOADINGS), np.full(6, 2.5), np.random.get_state()[1].copy()  # noqa: NPY002
+    one, three, other = (
+        integrator(corr, **how).measure(z, 3e-6) for how in ({"threads": 1}, {"threads": 3}, {"seed": 1})
+    )
+    assert one.log_p == three.log_p != other.log_p
+    assert (one.gradient == three.gradient).all()
+    assert (np.random.get_state()[1] == state).all()  # noqa: NPY002
+
+
+def test_points_beyond_those_stored_continue_the_sobol_sequence():
+    class Collect:
+        dimension, chunk, seen = 3, 1024, []
+
+        def sums(self, z, bits, turn, turns):
+            self.seen.append(bits[:, 0])
+            return np.zeros((1, 1))
+
+    Points(3, [0]).integrate(Collect(), None, 4 * STORED, 1, 0, Resources(threads=1))
+    cells = np.hstack(Collect.seen) // (2**BITS // (4 * STORED))
+    assert (np.sort(cells, axis=1) == np.arange(4 * STORED)).all()
+
+
+def test_the_table_of_normals_is_exact_in_the_tails():
+    bits = np.array([[0, 1000, 2**20, 2**28, 2**BITS - 1]], np.uint32)
+    assert normals(bits) == pytest.approx(ndtri((bits + 0.5) / 2**BITS), abs=3e-5)
+
+
+@pytest.mark.parametrize("parameters", [2, 4], ids=["singular", "full rank"])
+def test_moving_coefficients_against_finite_differences(parameters):
+    rng = np.random.default_rng(1)
+    law = Elliptical(rng.normal(size=parameters) * 0.2, sparse.csr_array(np.eye(parameters) + 0.3))
+    rows, columns = np.divmod(np.arange(3 * parameters), parameters)
+    oracle = MovingRows(Sides([law], sparse.csr_array((3, parameters)), "abc"), rows, columns, Resources())
+    point = np.r_[2.0, 2.5, 3.0, rng.normal(size=3 * parameters)]
+    found = oracle.estimate(point)
+    assert found.gradient == pytest.approx(
+        reference.gradient(lambda at: oracle.estimate(at).log_p, point, 1e-7), abs=1e-6
+    )
+    draws = law.sample(rng, 400_000) @ point[3:].reshape(3, -1).T + point[:3]
+    assert found.probability == pytest.approx((draws >= 0).all(axis=1).mean(), abs=3e-3)
