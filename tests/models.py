@@ -5,8 +5,8 @@ import io
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-import reference
 
+import reference
 from pyomo_chance import ChanceConstraint, Normal, RandomParam
 
 METHODS = ["accelerated", "classic"]

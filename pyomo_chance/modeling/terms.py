@@ -144,16 +144,19 @@ class _Rewriter:
         divides = isinstance(node, nodes.DivisionExpression)
         multiplies = divides or isinstance(node, nodes.ProductExpression)
         args = [self.rebuild(arg, delicate or needs_positive or power or divides, multiplies) for arg in node.args]
-        if needs_positive and args[0].is_variable_type():
-            self.confined.add(id(args[0]))
-            args[0].setlb(max(args[0].lb or 0.0, 0.0))
+        scaled = isinstance(args[0], nodes.MonomialTermExpression) and args[0].arg(0) > 0
+        inner = args[0].arg(1) if scaled else args[0]
+        if needs_positive and inner.is_variable_type():
+            self.confined.add(id(inner))
+            inner.setlb(max(inner.lb or 0.0, 0.0))
         return sum(args) if isinstance(node, nodes.SumExpression) else node.create_node_with_local_data(tuple(args))
 
     def _affine(self, form: Affine, delicate: bool, is_factor: bool) -> Any:
         factor = 1.0
-        if is_factor and len(form.variables) == 1 and not form.constant:  # so that -x log x has one input
-            ((key, factor),) = form.coefficients.items()
-            form = Affine(form.variables, {key: 1.0})
+        if len(form.variables) == 1 and not form.constant:  # so that -x log(2 x) has one input
+            ((key, coefficient),) = form.coefficients.items()
+            if is_factor or coefficient > 0:
+                factor, form = coefficient, Affine(form.variables, {key: 1.0})
         if form.key() not in self.forms:
             stand_in = Var(bounds=tuple(end if math.isfinite(end) else None for end in form.interval()))
             stand_in.construct()

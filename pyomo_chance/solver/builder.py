@@ -136,14 +136,14 @@ class Builder:
         else:
             self.rows.append(Row(linear.entries | {column: -scale}, -linear.constant, math.inf, column, owner))
 
-    def not_negative(self, linear: Sum, owner: Any, slope: Callable[[Any], float]) -> None:
+    def not_negative(self, linear: Sum, owner: Any, slope: Callable[[Any], float], spread: int | None = None) -> None:
         """Require it of an expression that may hold nodes."""
         if math.isinf(linear.constant) or all(self.columns[k].depth != TERM for k in linear.entries):
             self.row(linear, 0.0, math.inf, owner)
             return
         column = self.column(Column(depth=LEAST))
         self.limit(column, linear, 1.0, owner)
-        self.requirements.append(Requirement(column, 0.0, owner, slope))
+        self.requirements.append(Requirement(column, 0.0, owner, slope, spread=spread))
 
     def problem(self, cost: Sum, objective_of: Callable[[float], float]) -> Problem:
         """Not yet scaled: `unit` is NaN where a column has no natural one."""

@@ -13,12 +13,13 @@ from .chance import Chance
 from .cuts import tangent_row
 from .lp import LinearProgram, Row
 from .outcome import Status, Stop
-from .problem import FEASIBLE, Point
+from .problem import FEASIBLE, Point, Problem
 from .rays import check_divergence
 from .search import Search
 
 _CHECK_EVERY = 10  # iterations between looks at the bound
 _PATIENCE = 60  # such looks without progress
+_LONG_RUN = 100  # iterations
 _CLOSE = 0.02  # relative precision of a step length
 
 
@@ -49,6 +50,7 @@ class _Directions:
         self._y = self._lp.add_columns(np.array([-np.inf]), np.array([np.inf]))
         self._lp.set_cost(self._y, np.ones(1))
         self._rows: list[object] = []
+        self._box = _Box(problem)
         # Progress is fastest where delta is the reciprocal of the constraint's price.
         prices = search.directions.solve(start, search.aims(start)).prices.requirements
         self._deltas = 1 / np.maximum(prices * np.count_nonzero(prices), max(prices.max(initial=0), 1.0) * 0.1)
@@ -70,15 +72,11 @@ class _Directions:
         stale, self._rows = self._rows, self._lp.add_rows(rows)
         self._lp.remove_rows(stale)
 
-        # The paper assumes a bounded polytope. Where the user gives none, (7.4) and a box stand in.
-        inputs, at = problem.inputs, here[problem.inputs]
-        reach = np.maximum(1.0, np.abs(at))
-        lower = np.maximum(problem.lower[inputs], np.minimum(problem.floor[inputs], at))
-        lower, upper = np.where(lower > -np.inf, lower, at - reach), problem.upper[inputs]
-        self._lp.set_bounds(inputs, lower, np.where(upper < np.inf, upper, at + reach))
+        self._lp.set_bounds(problem.inputs, *self._box.around(here[problem.inputs]))
         solution = self._lp.solve()
         if solution.values is None:
             raise Stop(Status.FAILED, "The direction LP has no solution.")
+        self._box.follow((solution.values - here)[problem.inputs])
         return solution.objective, solution.values
 
     def _slack_and_delta(self, point: Point, k: int) -> tuple[float, float]:
@@ -92,6 +90,34 @@ class _Directions:
         per_probability = function.per_probability(tangent.probability) / problem.unit[requirement.column]
         delta = self._deltas[k] if given is None else given * problem.cost_unit * per_probability
         return min((tangent.probability - function.level) * per_probability, 1e6), delta
+
+
+class _Box:
+    """The paper assumes a bounded polytope. Where the user gives none, (7.4) and a box stand in.
+
+    An optimum that is no vertex makes the directions zigzag without end, so a long run narrows the box
+    along the axes that do. Theorem 7 holds for any box around the point.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self._lower, self._upper, self._floor = (
+            a[problem.inputs] for a in (problem.lower, problem.upper, problem.floor)
+        )
+        self._share, self._last, self._count = np.ones(len(problem.inputs)), np.zeros(len(problem.inputs)), 0
+
+    def around(self, at: Array) -> tuple[Array, Array]:
+        reach = self._share * np.maximum(1.0, np.abs(at))
+        lower, narrowed = np.maximum(self._lower, np.minimum(self._floor, at)), self._share < 1
+        return (
+            np.where(narrowed | np.isinf(lower), np.maximum(lower, at - reach), lower),
+            np.where(narrowed | np.isinf(self._upper), np.minimum(self._upper, at + reach), self._upper),
+        )
+
+    def follow(self, direction: Array) -> None:
+        self._count += 1
+        if self._count > _LONG_RUN:
+            self._share = np.clip(self._share * np.where(direction * self._last < 0, 0.5, 1.3), 1e-6, 1.0)
+        self._last = direction
 
 
 def _farthest(search: Search, point: Point, direction: Array) -> tuple[Point, float]:
@@ -109,7 +135,7 @@ def _farthest(search: Search, point: Point, direction: Array) -> tuple[Point, fl
     )
     moving = np.abs(rate) > 1e-11
     high = float(np.clip(((ends - at)[moving] / rate[moving]).min(initial=np.inf), 1.0, 100.0))
-    floor = np.minimum(point.slack, 0) - FEASIBLE / 10
+    floor = np.minimum(point.slack, -FEASIBLE / 10)
     return _last_feasible(search, point, direction, high, floor)
 
 

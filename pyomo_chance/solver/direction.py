@@ -16,7 +16,7 @@ from .cuts import cut, excess, tangent_row
 from .lp import LinearProgram, Row
 from .metric import Metric
 from .monitor import Monitor
-from .outcome import Status, Stop
+from .outcome import SEEMS_UNBOUNDED, Status, Stop
 from .problem import Cuts, Point, Prices, Problem
 
 _RUNGS = np.r_[0.0, 4.0 ** np.arange(-10, -6), 2.0 ** np.arange(-12, 4), 4.0 ** np.arange(2, 6)]
@@ -142,13 +142,11 @@ class DirectionLP:
         spare = np.maximum(at - np.maximum(problem.safe[inputs], -1e9), 0) * min(2 * self.radius, 1.0)
         fall = np.where(problem.safe[inputs] > -np.inf, spare + self.radius, reach)
         lp.set_bounds(inputs, np.minimum(np.maximum(lower, at - fall), upper), upper)
-        solution = lp.solve()
+        solution = lp.solve(feasible=True)
         if solution.values is None:
-            if solution.objective < 0 and self.raise_penalty():
+            if self.raise_penalty():
                 return self._solve(point, weights)
-            raise Stop(
-                Status.DIVERGED if solution.objective < 0 else Status.FAILED, "The direction LP has no solution."
-            )
+            raise Stop(Status.DIVERGED, SEEMS_UNBOUNDED)
 
         short = lp.values(self._short)
         shares = -lp.duals(self._passing[: len(owners)]) * [row.coefficients[-1] for row in rows[: len(owners)]]

@@ -109,7 +109,7 @@ class Formulation:
             entries[column] = entries.get(column, 0.0) + mean
         per_density = 1 / float(law.pdf(quantile))
         margin = Sum(entries, self._margins[side].constant + means[-1])
-        builder.not_negative(margin, self._member, lambda values: abs(values[spread]) * per_density)
+        builder.not_negative(margin, self._member, lambda values: abs(values[spread]) * per_density, spread)
 
     def _moving_covariance(self, coefficients: list[int]) -> None:
         joint, builder, random = self._joint, self._builder, self._structure.random_sides

@@ -153,8 +153,8 @@ class LinearProgram:
         self._spent = self._results.timing_info.highs_time
         return self._results.termination_condition
 
-    def solve(self, gap: float = 0.0) -> Solution:
-        """`gap` is absolute, and matters only with integers."""
+    def solve(self, gap: float = 0.0, feasible: bool = False) -> Solution:
+        """`gap` is absolute, and matters only with integers. `feasible` says that the LP is known to be."""
         if path := self._monitor.lp_file(self._name):
             self._model.write(str(path), io_options={"symbolic_solver_labels": True})
         for tolerance in _TOLERANCES:
@@ -169,7 +169,7 @@ class LinearProgram:
                 raise OutOfTime
             if ended is TerminationCondition.infeasibleOrUnbounded:
                 ended = self._infeasible_or_unbounded(tolerance)
-            if ended is TerminationCondition.provenInfeasible:
+            if ended is TerminationCondition.provenInfeasible and not feasible:
                 return Solution(math.inf, math.inf)
             if ended is TerminationCondition.unbounded:
                 return Solution(-math.inf, -math.inf)

@@ -6,6 +6,7 @@ import math
 import os
 import threading
 import time
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, TextIO
 
@@ -35,10 +36,10 @@ class Monitor:
     def talks(self) -> bool:
         return bool(self._streams)
 
-    def quiet(self) -> Monitor:
-        """For side questions: the same deadline, but no log and no share in the counters."""
+    def quiet(self, seconds: float) -> Monitor:
+        """For side questions: at most these seconds more, with no log and no share in the counters."""
         other = Monitor(self.config({"method": "accelerated", "lp_directory": None, "warmstart": False}), [])
-        other.resources = self.resources
+        other.resources = replace(self.resources, deadline=min(self.resources.deadline, time.perf_counter() + seconds))
         return other
 
     def say(self, line: str) -> None:

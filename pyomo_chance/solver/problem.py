@@ -89,6 +89,7 @@ class Requirement:
     owner: Any  # the user's constraint
     slope: Callable[[Array], float]  # of the level by the owner's right-hand side, given unscaled columns
     node: int | None = None  # whose output the column is, for a probability
+    spread: int | None = None  # the column of a standard deviation that the slack is measured against
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,7 +11,7 @@ from .direction import Step
 from .problem import Point
 from .search import Search
 
-_FEW_INPUTS = 8  # up to which a cheap function gets tangents along every axis
+_FEW_INPUTS = 8  # up to which a cheap function gets tangents along every axis, even if the bound is finite without
 
 
 def rough(search: Search, point: Point, step: Step) -> list[int]:
@@ -47,8 +47,12 @@ def add_closing_cuts(search: Search, point: Point, step: Step) -> None:
                 worth[node.inputs] / price - tangent.gradient, -tangent.gradient_error, tangent.gradient_error
             )
             search.add_cut(node, at, replace(tangent, gradient=tangent.gradient + change))
-        elif not node.function.oracle and len(at) <= _FEW_INPUTS:
+        elif not node.function.oracle and (len(at) <= _FEW_INPUTS or search.relaxed == -math.inf):
             reach = np.maximum(4 * np.abs(step.values[node.inputs] - at), 1e-5 * np.maximum(1, np.abs(at)))
+            if len(at) > _FEW_INPUTS and tangent.curvature is not None:
+                # As far out as costs the bound a small share of the gap.
+                bend = np.maximum(price * np.diag(tangent.curvature), 1e-12)
+                reach = np.minimum(np.sqrt(search.allowance(point, step) / bend / 8), 1.0)
             for shift in np.vstack([np.diag(reach), -np.diag(reach)]):
                 moved = np.clip(at + shift, problem.lower[node.inputs], problem.upper[node.inputs])
                 if nearby := problem.tangent(node, moved):

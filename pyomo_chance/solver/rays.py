@@ -7,12 +7,11 @@ import math
 import numpy as np
 
 from .lp import LinearProgram
-from .outcome import Status, Stop
+from .outcome import SEEMS_UNBOUNDED, UNBOUNDED, Status, Stop
 from .problem import Point
 from .search import Search
 
 _FAR = 1e8  # scaled; beyond it the LPs' tolerances mean nothing
-UNBOUNDED = "The objective improves without limit while every constraint holds."
 
 
 def check_linear_ray(search: Search, point: Point) -> None:
@@ -38,11 +37,10 @@ def check_divergence(search: Search, point: Point) -> None:
     problem, best = search.problem, search.best
     if search.relaxed > -math.inf or np.abs(point.values[problem.inputs]).max(initial=0) < _FAR:
         return
-    # Cones are linear along rays, so a feasible point this far out, and this much better, shows one.
-    conic = all(node.function.homogeneous or node.function.rising for node in problem.nodes)
-    if conic and problem.convex and best and best.objective < -1e-5 * np.abs(best.values).max() < -1e-8 * _FAR:
-        raise Stop(Status.UNBOUNDED, UNBOUNDED)
-    raise Stop(
-        Status.DIVERGED,
-        "The variables grow without limit, so the problem seems unbounded, but that is not proven. Bound them.",
-    )
+    # Cones are linear along rays, so a feasible point far beyond every limit, and that much better, shows one.
+    if best and problem.convex and all(node.function.homogeneous or node.function.rising for node in problem.nodes):
+        limits = np.abs(np.r_[problem.lower, problem.upper, problem.row_lower, problem.row_upper])
+        distance = np.abs(best.values).max()
+        if distance > 1e5 * limits[np.isfinite(limits)].max(initial=1) and best.objective < -1e-5 * distance:
+            raise Stop(Status.UNBOUNDED, UNBOUNDED)
+    raise Stop(Status.DIVERGED, SEEMS_UNBOUNDED)

@@ -73,13 +73,17 @@ def active_objective(model: Any) -> Any:
 
 
 class Reading:
-    """These constraints with this objective, which may be None, or a chance constraint to maximise."""
+    """These constraints with this objective, which may be None.
+
+    A Joint may stand for a constraint, or for the objective: its probability is then maximised.
+    """
 
     def __init__(self, constraints: Sequence[Any], objective: Any, monitor: Monitor) -> None:
         self._monitor, self.builder = monitor, Builder(monitor.config.assume_convex)
-        self.ordinary = [c for c in constraints if not isinstance(c, ChanceConstraintData)]
-        self.structures = [Structure(Joint.of(c)) for c in constraints if isinstance(c, ChanceConstraintData)]
-        self.own_variables: set[int] = set()  # ids of those that the scenario rows brought
+        read = [Joint.of(c) if isinstance(c, ChanceConstraintData) else c for c in constraints]
+        self.ordinary = [c for c in read if not isinstance(c, Joint)]
+        self.structures = [Structure(c) for c in read if isinstance(c, Joint)]
+        self._own_variables: set[int] = set()  # ids of those that the scenario rows brought
         self._blocks: list[Any] = []
         for constraint in self.ordinary:
             self._add_ordinary(constraint, constraint)
@@ -90,6 +94,7 @@ class Reading:
                 else:
                     Formulation(self.builder, structure, monitor)
         self.raw = self.builder.problem(*self._objective(objective))
+        self.user_variables = [pair for key, pair in self.builder.variables.items() if key not in self._own_variables]
 
     def scaled(self, cost_unit: float | None = None) -> Problem:
         return scale(self.raw, self.describe, cost_unit)
@@ -140,7 +145,7 @@ class Reading:
         block = pyo.Block(concrete=True)
         self._blocks.append(block)
         add_scenario_rows(block, joint, self._implied_bounds)
-        self.own_variables |= set(map(id, block.component_data_objects(pyo.Var)))
+        self._own_variables |= set(map(id, block.component_data_objects(pyo.Var)))
         for constraint in block.rows.values():
             self._add_ordinary(constraint, joint.member)
 
@@ -151,8 +156,8 @@ class Reading:
     def _objective(self, objective: Any) -> tuple[Sum, Callable[[float], float]]:
         if objective is None:
             return Sum(), Linear()
-        if isinstance(objective, ChanceConstraintData):
-            return self._reliability(Joint.of(objective), lambda p: p)
+        if isinstance(objective, Joint):
+            return self._reliability(objective, lambda p: p)
         with naming(objective):
             sign = 1.0 if objective.sense == pyo.minimize else -1.0
             if (found := _rising_in_probability(objective.expr, sign)) is not None:

@@ -22,7 +22,7 @@ def _count(number: int, noun: str) -> str:
 
 def recognised(reading: Reading, monitor: Monitor) -> Iterator[str]:
     builder, structures = reading.builder, reading.structures
-    mine = [builder.columns[k] for k, v in builder.variables.values() if id(v) not in reading.own_variables]
+    mine = [builder.columns[k] for k, _ in reading.user_variables]
     yield f"{NAME}, {monitor.config.method} method"
     yield (
         f"{_count(len(mine), 'variable')} ({sum(column.integer for column in mine):,} integer), "
@@ -30,7 +30,8 @@ def recognised(reading: Reading, monitor: Monitor) -> Iterator[str]:
     )
     for structure in structures[:_MOST_LISTED]:
         joint = structure.joint
-        yield f"  {joint.name}: p >= {joint.level:.8g}, {_count(len(joint.function.layout.labels), 'row')}, {_law(structure)}"
+        rows = _count(len(joint.function.layout.labels), "row")
+        yield f"  {joint.name}: p >= {joint.level:.8g}, {rows}, {_law(structure)}"
         if not joint.discrete:
             yield f"    {structure.verdict()}"
     if len(structures) > _MOST_LISTED:

@@ -13,12 +13,14 @@ from .cuts import cut, excess
 from .direction import DirectionLP, Step
 from .lp import Row
 from .monitor import Monitor
+from .outcome import Stop
 from .problem import FEASIBLE, Cuts, Linear, Node, Point, Prices, Problem, Tangent
 
 # Shares of the risk tolerance, for an exact probability and for a sampled one.
 _AIM = (1e-3, 0.0)  # how far inside the level a step aims
 _ACCEPT = (0.0, 0.1)  # how far outside the level a point still counts as feasible
 _BAND = (1e-2, 0.2)  # how far above the level the bound may refer to
+_PER_SPREAD = 1e-5  # standard deviations by which a row with random coefficients may fall short
 _LP_NOISE = 1e-8  # in the scaled objective
 
 
@@ -73,8 +75,13 @@ class Search:
                 found[k] = tangent.band * shares[self.problem.nodes[requirement.node].function.sampled]
         return found
 
+    def _rounding(self, point: Point) -> Array:
+        """The shortfall that still counts as none. Beside a vanishing variance, any would be much probability."""
+        spreads = [math.inf if r.spread is None else abs(point.values[r.spread]) for r in self.problem.requirements]
+        return np.clip(_PER_SPREAD * np.array(spreads), 1e-14, FEASIBLE)
+
     def aims(self, point: Point) -> Array:
-        return self._per_requirement(point, _AIM)
+        return self._per_requirement(point, _AIM) + 2 * (FEASIBLE - self._rounding(point))
 
     def errors(self, point: Point) -> Array:
         tangents = [None if r.node is None else point.tangents[r.node] for r in self.problem.requirements]
@@ -82,7 +89,7 @@ class Search:
 
     def margins(self, point: Point) -> Array:
         """Not negative where a requirement surely holds."""
-        return point.slack - self.errors(point) + self._per_requirement(point, _ACCEPT) + FEASIBLE
+        return point.slack - self.errors(point) + self._per_requirement(point, _ACCEPT) + self._rounding(point)
 
     def feasible(self, point: Point) -> bool:
         return point.objective < math.inf and bool((self.margins(point) >= 0).all())
@@ -153,7 +160,12 @@ class Search:
             return
         self.bounds.add(self.cuts[self._passed :])
         self._passed = len(self.cuts)
-        solution = self.bounds.solve()
+        try:
+            solution = self.bounds.solve()
+        except Stop:
+            if not self.problem.nodes:
+                raise
+            return  # nearly parallel cuts can defeat HiGHS until better ones come; the old bound still holds
         self.lowest, self.relaxed = solution.values, max(self.relaxed, solution.objective)
         if not self.fixed:
             self.bound = self.relaxed
@@ -175,7 +187,7 @@ class Search:
         return max(self.share * self.tolerance(point.objective), self._leeway + worth)
 
     def bands(self, point: Point) -> Array:
-        return self._per_requirement(point, _BAND)
+        return self._per_requirement(point, _BAND) + 4 * (FEASIBLE - self._rounding(point))
 
     def proves(self, point: Point, step: Step) -> bool:
         """Whether the bound LP shows a feasible point to be optimal."""
@@ -200,15 +212,8 @@ class Search:
 
     def record(self, point: Point | None) -> None:
         """One line of the log. The probability is that of the constraint with the least slack."""
-        tangents = (
-            []
-            if point is None
-            else [
-                (t.value - self.levels.get(n.output, 0), t.probability)
-                for n, t in zip(self.problem.nodes, point.tangents, strict=True)
-                if t and t.probability is not None
-            ]
-        )
+        pairs = zip(self.problem.nodes, point.tangents, strict=True) if point else ()
+        tangents = [(t.value - self.levels.get(n.output, 0), t.probability) for n, t in pairs if t and t.probability]
         shown = self.phase != "start"
         objective = self.problem.reported(self.best.objective) if self.best and shown else None
         bound = self.proven_bound() if shown else None

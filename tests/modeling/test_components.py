@@ -4,10 +4,10 @@ import pickle
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from models import check_optimal, cover, four, pair, pair_optimum, printed, solve
 from pyomo.core.expr.calculus.derivatives import differentiate
 from scipy import stats
 
+from models import check_optimal, cover, four, pair, pair_optimum, printed, solve
 from pyomo_chance import ChanceConstraint, ChanceError, Normal, RandomParam, expectation
 
 cdf, pdf = stats.norm.cdf, stats.norm.pdf

@@ -3,10 +3,10 @@ import re
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from models import cover
 from pyomo.environ import exp, log, sqrt
 from scipy import stats
 
+from models import cover
 from pyomo_chance import ChanceConstraint, GaussianCopula, JointCDF, Normal, RandomParam, convexity
 
 BIMODAL = stats.Mixture([stats.Normal(mu=0), stats.Normal(mu=8)], weights=[0.93, 0.07])

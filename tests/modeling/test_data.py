@@ -2,10 +2,10 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
-import reference
-from models import check_optimal, cover, solve, values
 from scipy import stats
 
+import reference
+from models import check_optimal, cover, solve, values
 from pyomo_chance import ChanceConstraint, ChanceError, Empirical, GaussianCopula, JointCDF, Normal, RandomParam
 
 MEAN, COV = {"a": 5, "b": 2}, {("a", "a"): 4, ("a", "b"): 1, ("b", "a"): 1, ("b", "b"): 1}

@@ -2,10 +2,10 @@ import math
 
 import numpy as np
 import pytest
-import reference
 from scipy import integrate, sparse, stats
 from scipy.special import log_ndtr, ndtr, ndtri
 
+import reference
 from pyomo_chance.probability.conditioning import Conditioning, staircase
 from pyomo_chance.probability.elliptical import EllipticalFaces
 from pyomo_chance.probability.estimate import Resources

@@ -1,10 +1,10 @@
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-import reference
-from models import METHODS, check_optimal, message, solve, status, values, with_duals
 from scipy import stats
 
+import reference
+from models import METHODS, check_optimal, message, solve, status, values, with_duals
 from pyomo_chance import ChanceConstraint, ChanceError, Normal, RandomParam, convexity, expectation
 
 

@@ -3,6 +3,11 @@ import re
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+from pyomo.dae import ContinuousSet, DerivativeVar
+from pyomo.gdp import Disjunct
+from pyomo.mpec import Complementarity, complements
+from scipy import stats
+
 import reference
 from models import (
     LOADINGS,
@@ -19,11 +24,6 @@ from models import (
     solve,
     status,
 )
-from pyomo.dae import ContinuousSet, DerivativeVar
-from pyomo.gdp import Disjunct
-from pyomo.mpec import Complementarity, complements
-from scipy import stats
-
 from pyomo_chance import ChanceConstraint, ChanceError, Normal, RandomParam
 
 
@@ -54,9 +54,10 @@ def test_the_highest_probability_may_underflow():
     assert highest(solve(pair(bounds=(None, -500)))) == 0
 
 
-def test_limits_that_must_cross():
+@pytest.mark.parametrize("level", [0.05, 0.9])
+def test_limits_that_must_cross(level):
     m = pair()
-    m.crossed = ChanceConstraint(expr=(m.x[0] + 1, m.demand[0], m.x[0]), probability=0.05)
+    m.crossed = ChanceConstraint(expr=(m.x[0] + 1, m.demand[0], m.x[0]), probability=level)
     assert highest(solve(m)) == 0
 
 

@@ -3,6 +3,8 @@ import itertools
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+from scipy import stats
+
 import reference
 from models import (
     COSTS,
@@ -19,8 +21,6 @@ from models import (
     values,
     with_duals,
 )
-from scipy import stats
-
 from pyomo_chance import ChanceConstraint, ChanceError, JointCDF, Normal, RandomParam
 
 
@@ -44,9 +44,10 @@ def test_fixed_charges_against_enumeration(quadratic):
     def given(open_, p=0.9):
         if (np.dot(open_, supply) * 9 < 8).any():
             return np.inf
-        score = lambda x: stats.norm.ppf(
-            np.clip(reference.below((x @ supply - 5) / 1.5, [0.6, 0.6]), 1e-300, 1 - 1e-16)
-        )  # noqa: E731
+
+        def score(x):
+            return stats.norm.ppf(np.clip(reference.below((x @ supply - 5) / 1.5, [0.6, 0.6]), 1e-300, 1 - 1e-16))  # noqa: E731
+
         bounds = [(0, 9 * y + 1e-12) for y in open_]
         cost = reference.minimum(
             lambda x: price @ x + quadratic * x @ x,

@@ -8,6 +8,10 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+from pyomo.contrib.solver.common.factory import SolverFactory
+from pyomo.contrib.solver.common.results import SolutionStatus, TerminationCondition
+from pyomo.contrib.solver.common.util import NoOptimalSolutionError
+
 import reference
 from models import (
     LOADINGS,
@@ -27,10 +31,6 @@ from models import (
     values,
     with_duals,
 )
-from pyomo.contrib.solver.common.factory import SolverFactory
-from pyomo.contrib.solver.common.results import SolutionStatus, TerminationCondition
-from pyomo.contrib.solver.common.util import NoOptimalSolutionError
-
 from pyomo_chance import ChanceConstraint, ChanceError, Normal
 from pyomo_chance.modeling.function import OracleFunction
 from pyomo_chance.probability import sampled

@@ -1,10 +1,10 @@
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-import reference
-from models import METHODS, check_optimal, cover, message, solve, status, values
 from scipy import special, stats
 
+import reference
+from models import METHODS, check_optimal, cover, message, solve, status, values
 from pyomo_chance import ChanceConstraint, ChanceError, GaussianCopula, JointCDF, Normal, RandomParam
 
 COSTS = np.array([1.0, 2.0, 0.5])

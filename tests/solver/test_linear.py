@@ -1,6 +1,8 @@
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+from scipy import stats
+
 import reference
 from models import (
     COSTS,
@@ -19,8 +21,6 @@ from models import (
     values,
     with_duals,
 )
-from scipy import stats
-
 from pyomo_chance import ChanceConstraint, Normal, RandomParam
 
 SAMPLED = 1e-4  # what the risk tolerance is worth in the model `four`, relative to its optimum
@@ -99,12 +99,15 @@ def test_several_constraints_and_their_duals(method, sign):
 
     def optimum(p=0.9, q=0.8, r=0.95, least=1.0):
         cdf = stats.norm.cdf
-        rows = lambda x: [
-            reference.below(x[:2], [0.7, 0.7]) - p,
-            cdf(x[1] - 1) * cdf(x[2]) - q,
-            cdf(x[3]) - r,
-            x[2] - x[0] - least,
-        ]  # noqa: E731
+
+        def rows(x):
+            return [
+                reference.below(x[:2], [0.7, 0.7]) - p,
+                cdf(x[1] - 1) * cdf(x[2]) - q,
+                cdf(x[3]) - r,
+                x[2] - x[0] - least,
+            ]  # noqa: E731
+
         return sign * reference.minimum(lambda x: x @ [2, 1, 1, 1], [2, 3, 4, 2], lambda x: np.array(rows(x)))[0]
 
     m = with_duals(pyo.ConcreteModel())

@@ -1,10 +1,10 @@
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-import reference
-from models import METHODS, check_optimal, cover, message, pair, solve, status, values, with_duals
 from scipy import stats
 
+import reference
+from models import METHODS, check_optimal, cover, message, pair, solve, status, values, with_duals
 from pyomo_chance import ChanceConstraint, ChanceError, Normal, RandomParam
 
 LOADINGS = [0.7, 0.7]
@@ -60,7 +60,9 @@ def optimum(rows, objective, margin=None, lower=None, p=0.9, least=0.0, start=(4
     margins = [lambda x: stats.norm.ppf(reference.below(rows(x, np), LOADINGS)) - stats.norm.ppf(p)]
     margins += [lambda x: margin(x, np) - least] if margin else []
     with np.errstate(invalid="ignore"):
-        return reference.minimum(lambda x: objective(x, np), start, *margins, bounds=[(1e-9, None)] * 2)[0]
+        return reference.minimum(
+            lambda x: objective(x, np), start, *margins, bounds=[(None if lower is None else 1e-9, None)] * 2
+        )[0]
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -112,8 +114,8 @@ def test_a_separable_quadratic_over_500_variables():
     loadings, weights = np.full(50, 0.6), 1 + np.arange(10) / 5
     m = pyo.ConcreteModel()
     m.x = pyo.Var(range(50), range(10), bounds=(0, None))
-    m.load = RandomParam(range(50), distribution=Normal(20, std=2, corr=0.36))
-    m.c = ChanceConstraint(expr=[sum(m.x[i, :]) >= m.load[i] for i in range(50)], probability=0.9)
+    m.need = RandomParam(range(50), distribution=Normal(20, std=2, corr=0.36))
+    m.c = ChanceConstraint(expr=[sum(m.x[i, :]) >= m.need[i] for i in range(50)], probability=0.9)
     m.cost = pyo.Objective(expr=sum(weights[k] * m.x[i, k] ** 2 for i, k in m.x))
     results = solve(m)
     z = reference.minimum(lambda z: z[0], [3], lambda z: reference.below(np.full(50, z[0]), loadings) - 0.9)[0]

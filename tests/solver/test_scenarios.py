@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
-from models import check_optimal, cover, message, pair, pair_optimum, solve, status
 from scipy import optimize, stats
 
+from models import check_optimal, cover, message, pair, pair_optimum, solve, status
 from pyomo_chance import ChanceConstraint, ChanceError, Empirical, Normal, RandomParam
 
 COSTS = np.array([1.0, 2.0, 0.7])
