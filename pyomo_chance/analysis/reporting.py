@@ -54,12 +54,8 @@ class Report(Printable):
         parts: list[Table | str] = [Table(("constraint", "required", "achieved", "error", "dual"), cells)]
         parts += _more(len(self.constraints) - len(shown), "constraints")
         if len(self.constraints) > 1:
-            together = (
-                "that validate(model) can estimate" if self.together is None else probability(self.together, level)
-            )
-            parts.append(
-                f"Each constraint holds on its own. All {len(self.constraints)} hold together with probability {together}."
-            )
+            joint = "that validate(model) can estimate" if self.together is None else probability(self.together, level)
+            parts.append(f"Each level is for one constraint. All of them hold together with probability {joint}.")
         rows = [
             (r["constraint"], str(r["row"]), probability(r["probability"], level), f"{r['share']:.1%}")
             for r in self.rows[:_MOST_ROWS]
@@ -76,7 +72,7 @@ def report(model: Any) -> Report:
     """The chance constraints at the variables' present values. Duals need an import Suffix named `dual`."""
     joints, suffix = subjects(model, "report"), model.model().component("dual")
     values = [joint.values() for joint in joints]
-    constraints, rows = [], []
+    constraints, rows = list[dict[str, Any]](), list[dict[str, Any]]()
     for joint, arguments in zip(joints, values, strict=True):
         found, risks = joint.function.measure(arguments), joint.function.row_risks(arguments)
         constraints.append(

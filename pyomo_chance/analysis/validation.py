@@ -181,7 +181,7 @@ def _observations(data: Any, joints: list[Joint], laws: list[Law]) -> Array:
         )
     if len({len(table) for table in tables}) > 1:
         raise ChanceError(f"validate: the tables for {listing(names)} differ in length. Give one row per observation.")
-    found = {}
+    found: dict[Law, Array] = {}
     for parameter, table in zip(parameters, tables, strict=True):
         own = parameter.resolved().laws
         found.update(zip(own, np.split(table, np.cumsum([law.size for law in own])[:-1], axis=1), strict=True))

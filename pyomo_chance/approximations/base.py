@@ -40,7 +40,7 @@ class Approximation(pyo.Transformation):
             )
         if targets is None:
             return list(chance_constraints(model))
-        members = []
+        members: list[Any] = []
         for target in [targets] if hasattr(targets, "ctype") else targets:
             members += target.values() if hasattr(target, "values") else [target]
         for member in members:

@@ -38,7 +38,7 @@ def _fill(block: Any, joint: Joint, shared: bool) -> None:
     """A two-sided row gives half of its risk to each side."""
     row_of, random = joint.function.layout.row_of, Structure(joint).random_sides
     sides_in_row = np.bincount(row_of[random], minlength=len(joint.function.layout.labels))
-    rows = max(np.count_nonzero(sides_in_row), 1) if shared else 1
+    rows = max(int(np.count_nonzero(sides_in_row)), 1) if shared else 1
     tails = (1 - joint.level) / rows / np.maximum(sides_in_row[row_of], 1)
     quantiles = _of_scenarios if joint.discrete else _of_cones if joint.moving else _of_faces
     block.rows = pyo.ConstraintList()

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -24,7 +23,7 @@ SAMPLES = 1000
 
 
 def check_count(caller: str, name: str, count: Any, least: int) -> int:
-    if isinstance(count, bool) or not isinstance(count, Integral | float) or not count >= least or count % 1:
+    if isinstance(count, bool) or not isinstance(count, int | np.integer | float) or not count >= least or count % 1:
         raise ChanceError(f"{caller}: {name} is {count!r}. Give a whole number of {least} or more.")
     return int(count)
 

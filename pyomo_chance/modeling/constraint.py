@@ -95,7 +95,7 @@ class ChanceConstraint(Constraint):
         rows = self._pop_from_kwargs("ChanceConstraint", kwds, ("rule", "expr"), None)
         if unknown := kwds.keys() - {"name", "doc"}:
             raise ChanceError(
-                f"ChanceConstraint has no argument {min(unknown)!r}. It takes expr= or rule=, and probability= or risk=."
+                f"ChanceConstraint has no argument {min(unknown)!r}. Give expr= or rule=, and probability= or risk=."
             )
         Constraint.__init__(self, *args, **kwds)
         self._levels = {word: x for word, x in (("probability", probability), ("risk", risk)) if x is not None}

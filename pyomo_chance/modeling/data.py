@@ -153,7 +153,7 @@ class Reader:
         if sparse.issparse(data):
             return data.toarray()
         if isinstance(data, np.ma.MaskedArray):
-            return data.astype(float).filled(np.nan)
+            return np.ma.filled(data.astype(float), np.nan)
         if isinstance(data, np.ndarray) or _is_pandas(data):
             return np.asarray(data)
         shape, cells = [], [data]

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -70,7 +69,7 @@ class FittedNormal(Normal):
             raise reader.error("Normal.fit needs at least two observations, one per row.")
         # Shifting by one observation keeps a constant column exactly constant.
         shifted = data - data[0]
-        triangle = np.linalg.qr(shifted - shifted.mean(axis=0), mode="r")
+        triangle = np.asarray(np.linalg.qr(shifted - shifted.mean(axis=0), mode="r"))
         return Elliptical(data[0] + shifted.mean(axis=0), sparse.csr_array(triangle.T / math.sqrt(len(data) - 1)))
 
 
@@ -117,7 +116,7 @@ class JointCDF(Distribution):
             raise ChanceError(f"JointCDF: shape is {shape!r}. Use 'unknown', 'quasiconcave' or 'logconcave'.")
         if not callable(cdf) or not all(f is None or callable(f) for f in (gradient, sample)):
             raise ChanceError("JointCDF: cdf, gradient and sample must be functions.")
-        if not isinstance(size, Integral) or size < 1:
+        if not isinstance(size, int | np.integer) or size < 1:
             raise ChanceError(f"JointCDF: size is {size!r}. Give the number of components, 1 or more.")
         self._size, self._functions, self._shape = int(size), (cdf, gradient, sample), shape
 
@@ -185,9 +184,8 @@ def _unpack(law: Any, reader: Reader) -> list[Any]:
         ]
         kwds = {key: reader.vector(value, key) if np.ndim(value) else value for key, value in law.kwds.items()}
         if any(np.ndim(value) for value in [*args, *kwds.values()]):
-            args, names = np.broadcast_arrays(*args, *kwds.values()), list(kwds)
-            cut = len(law.args)
-            return [law.dist(*row[:cut], **dict(zip(names, row[cut:], strict=True))) for row in np.array(args).T]
+            rows, cut = np.array(np.broadcast_arrays(*args, *kwds.values())).T, len(args)
+            return [law.dist(*row[:cut], **dict(zip(kwds, row[cut:], strict=True))) for row in rows]
     elif isinstance(law, stats.Normal) and np.ndim(law.mean()):
         return _unpack(stats.norm(law.mean(), law.standard_deviation()), reader)
     return [law] * reader.size
@@ -203,7 +201,7 @@ def _not_a_law(candidate: Any, reader: Reader) -> ChanceError:
 def _marginal(law: Any, reader: Reader) -> Marginal:
     if not is_univariate(law):
         raise _not_a_law(law, reader)
-    if isinstance(law, type) or getattr(law, "numargs", 0):
+    if isinstance(law, type) or bool(getattr(law, "numargs", 0)):
         raise reader.error("this SciPy law has no parameters yet. Call it with them, as in stats.gamma(2).")
     marginal = Marginal(law)
     median = marginal.limit(1, 0.5)

@@ -83,7 +83,7 @@ def lay_out(given: Any, name: str) -> tuple[Layout, list[Any]]:
         )
     labels = [position if label is None else label for position, (label, _) in enumerate(rows)]
     splitter, parameters = Splitter(), dict[int, tuple[int, RandomParamData]]()
-    margins, row_of, entries = [], [], []
+    margins, row_of, entries = list[Any](), [], []
     for position, (_, row) in enumerate(rows):
         row_name = f"{name}: row {labels[position]!r}"
         for small, large in _sides(row, row_name):

@@ -155,13 +155,13 @@ class RandomParam(Param):
             ("Index", self.index_set() if self.is_indexed() else None),
             ("Distribution", getattr(getattr(law, "dist", None), "name", type(law).__name__)),
         ]
-        means = self.resolved().means if self._constructed else []
+        means = self.resolved().means if self._constructed else np.zeros(0)
         return header, self._data.items(), ("Mean",), lambda _, member: [float(means[member.position])]
 
 
 class ScalarRandomParam(RandomParamData, RandomParam):
     def __init__(self, *args: Any, **kwds: Any) -> None:
-        RandomParamData.__init__(self, component=self)
+        ParamData.__init__(self, component=self)
         RandomParam.__init__(self, *args, **kwds)
         self._index, self.position = UnindexedComponent_index, 0
 

@@ -95,7 +95,7 @@ class DiscreteEvent:
             weights = self._weights[table.sides][:, table.components]
             fails = failures(margins[table.sides], magnitudes[table.sides], weights, table.values)
             alone[table.sides] = table.weights @ fails
-            probability *= mass(table.weights, ~fails.any(axis=1))
+            probability *= mass(table.weights, fails.sum(axis=1) == 0)
         return probability, alone
 
 

@@ -60,7 +60,7 @@ class EllipticalFaces:
         # Under a t law uncorrelated faces still depend on each other.
         blocks = group(self.corr != 0) if normal else np.zeros(self.size, int)
         parts: list[tuple[Array, Integrator]] = []
-        alone = []
+        alone: list[int] = []
         for block in range(blocks.max() + 1):
             where = np.flatnonzero(blocks == block)
             corr = self.corr[np.ix_(where, where)]

@@ -119,7 +119,7 @@ class Event:
         seen = np.bincount(np.r_[sides, np.flatnonzero(self.face >= 0)])
         if seen.max() > 1:
             raise ChanceError(
-                f"{self._names[seen.argmax()]} sums several random parameters that are not jointly normal, "
+                f"{self._names[int(seen.argmax())]} sums several random parameters that are not jointly normal, "
                 f"so its probability has no exact oracle. {SAMPLING_HINT}"
             )
         self.face[sides] = self.size + faces

@@ -67,7 +67,7 @@ class Marginal:
         family = getattr(self._law, "dist", self._law)
         if hasattr(family, "xk"):
             return family.xk + float(self._law.support()[0] - family.xk[0]), np.asarray(family.pk, dtype=float)
-        low, high = -self.limit(-1, 1e-15), self.limit(1, 1e-15)
+        low, high = -float(self.limit(-1, 1e-15)), float(self.limit(1, 1e-15))
         if not high - low < most:
             return None
         values = np.arange(low, high + 0.5)

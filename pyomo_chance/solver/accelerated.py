@@ -34,7 +34,7 @@ def descend(search: Search, point: Point, until: Callable[[Point], bool] | None 
         step = directions.solve(point, aims)
         weights = np.minimum(np.maximum(1.1 * step.prices.requirements, weights / 2), directions.penalty)
         merit = _Merit(weights, aims)
-        gain = merit(point) - step.model - weights @ step.short
+        gain = merit(point) - step.model - float(weights @ step.short)
         rough = proof.rough(search, point, step)
         settled = stuck or gain <= _negligible(search, point, step, rough)
         if settled and not rough:

@@ -51,7 +51,7 @@ class BoundLP:
     def prices(self) -> Prices:
         return Prices(self.lp.duals(self.lp.problem_rows), self.lp.duals(self.required), self.lp.reduced_costs())
 
-    def solve(self, gap: float = 0.0) -> Solution:
+    def solve(self, gap: float | None = None) -> Solution:
         if self._solves % _STALE == _STALE - 1:
             stale = [row for row, last in self._cuts.items() if last < self._solves - _STALE]
             self._cuts = {row: last for row, last in self._cuts.items() if last >= self._solves - _STALE}

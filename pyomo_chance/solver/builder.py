@@ -154,7 +154,7 @@ class Builder:
         starts = np.cumsum([0] + [len(row.entries) for row in self.rows])
         matrix = sparse.csr_array((data, indices, starts), shape=(len(self.rows), len(self.columns)))
         matrix.eliminate_zeros()
-        by_column = {
+        by_column: dict[str, Any] = {
             name: np.array([getattr(column, name) for column in self.columns], dtype=type(default))
             for name, default in vars(Column()).items()
         }

@@ -118,7 +118,7 @@ class Formulation:
             builder.limit(column, self._margins[side], 1.0, self._member)
         kept = [k for k, entry in enumerate(joint.moving) if entry[0] in random]
         rows, columns = np.array([joint.moving[k][:2] for k in kept], dtype=int).reshape(-1, 2).T
-        oracle = MovingRows(joint.sides.only(random), np.searchsorted(random, rows), columns, self._monitor.resources)
+        oracle = MovingRows(joint.sides.only(random), np.asarray(random.searchsorted(rows)), columns, self._monitor.resources)
         chance = self._add(
             Chance(oracle, NORMAL, joint.level, self._monitor), margins + [coefficients[k] for k in kept]
         )

@@ -80,7 +80,7 @@ class Expression(Function):
         for nudge in (0.0, *_NUDGES):
             at = np.where(self._confined, np.maximum(inputs, _NUDGES[0] * units), inputs) + nudge * units * inward
             if (found := self._first_order(at)) is not None:
-                lift = max(found[0] + found[1] @ (inputs - at) - value, 0.0)
+                lift = max(found[0] + float(found[1] @ (inputs - at)) - value, 0.0)
                 steps = 1e-5 * inward * np.where(self._confined, at, np.maximum(np.abs(at), units))
                 return Tangent(value, found[1], None if nudge else self._curvature(at, found[1], steps), lift)
         return None

@@ -7,13 +7,14 @@ whose cuts then keep the MIP from proposing it again at a price that it cannot h
 from __future__ import annotations
 
 import math
+from collections import Counter
 
 import numpy as np
 
 from ..probability.estimate import Array, OutOfTime
 from .accelerated import descend
 from .bound import BoundLP
-from .outcome import Status, Stop
+from .outcome import UNBOUNDED, Status, Stop
 from .search import Search
 
 _MASTER_SHARE, _POLISH_SHARE = 0.5, 0.25  # of the gap
@@ -21,9 +22,9 @@ _MOST_REPEATS = 30  # of one assignment; each brings new cuts, unless the tolera
 
 
 def outer_approximation(search: Search) -> Status:
-    """The search holds the cuts and the bound of the continuous relaxation."""
+    """The search holds the cuts and the bound of the continuous relaxation, if that was solved."""
     problem, monitor = search.problem, search.monitor
-    master, passed, seen = BoundLP(problem, monitor, integer=True), 0, dict[bytes, int]()
+    master, passed, seen = BoundLP(problem, monitor, integer=True), 0, Counter[bytes]()
     integers = np.flatnonzero(problem.integer)
     search.phase, search.share, search.fixed = "integer", _POLISH_SHARE, True
     while True:
@@ -31,7 +32,7 @@ def outer_approximation(search: Search) -> Status:
         master.add(search.cuts[passed:])
         passed = len(search.cuts)
         reference = search.best.objective if search.best else search.bound
-        solution = master.solve(_MASTER_SHARE * search.tolerance(reference) if math.isfinite(reference) else 0.0)
+        solution = master.solve(_MASTER_SHARE * search.tolerance(reference) if math.isfinite(reference) else None)
         search.bound = max(search.bound, solution.bound)
         search.record(None)
         if search.best and search.closes(search.best.objective, search.bound):
@@ -39,13 +40,16 @@ def outer_approximation(search: Search) -> Status:
         if solution.values is None:
             if solution.cut_short:
                 raise OutOfTime
+            if solution.objective == -math.inf and not problem.nodes:
+                raise Stop(Status.UNBOUNDED, UNBOUNDED)
             if solution.objective == -math.inf:
                 raise Stop(Status.DIVERGED, "The relaxation has no bound. Give the integer variables bounds.")
             return Status.INFEASIBLE
 
         values = solution.values
         values[integers] = np.round(values[integers]) + 0.0
-        seen[key] = seen.get(key := values[integers].tobytes(), 0) + 1
+        key = values[integers].tobytes()
+        seen[key] += 1
         if seen[key] > _MOST_REPEATS:
             return Status.STALLED
         _polish(search, values, integers, solution.cut_short)

@@ -137,12 +137,12 @@ class LinearProgram:
         with HIGHS_LOCK:
             self._highs.set_objective(self._model.cost)
 
-    def _run(self, tolerance: float, gap: float) -> Any:
+    def _run(self, tolerance: float, gap: float | None) -> Any:
         options = {
             "primal_feasibility_tolerance": tolerance,
             "dual_feasibility_tolerance": tolerance,
-            "mip_abs_gap": gap,
-            "mip_rel_gap": 0.0,
+            "mip_abs_gap": gap or 0.0,
+            "mip_rel_gap": self._monitor.config.rel_gap / 2 if gap is None else 0.0,
             # HiGHS holds an LP's limit against the time of all runs so far.
             "time_limit": self._monitor.resources.seconds_left() + (0.0 if self._integer else self._spent),
         }
@@ -153,8 +153,8 @@ class LinearProgram:
         self._spent = self._results.timing_info.highs_time
         return self._results.termination_condition
 
-    def solve(self, gap: float = 0.0, feasible: bool = False) -> Solution:
-        """`gap` is absolute, and matters only with integers. `feasible` says that the LP is known to be."""
+    def solve(self, gap: float | None = None, feasible: bool = False) -> Solution:
+        """`gap` is a MIP's absolute gap; without it, a relative one holds. `feasible`: the LP is known to be."""
         if path := self._monitor.lp_file(self._name):
             self._model.write(str(path), io_options={"symbolic_solver_labels": True})
         for tolerance in _TOLERANCES:

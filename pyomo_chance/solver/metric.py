@@ -102,6 +102,6 @@ def _thin_factor(matrix: Array) -> Array:
 def _largest_singular_value(matrix: Array) -> float:
     vector, value = np.ones(len(matrix)), 0.0
     for _ in range(8):
-        vector = matrix.T @ (matrix @ vector) / max(np.linalg.norm(vector), 1e-300)
+        vector = matrix.T @ (matrix @ vector) / max(float(np.linalg.norm(vector)), 1e-300)
         value = float(np.linalg.norm(vector)) ** 0.5
     return value

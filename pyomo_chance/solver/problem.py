@@ -220,7 +220,7 @@ class Problem:
 
     def least_of(self, columns: Array, levels: Array, spans: Array, most: float) -> Problem:
         """A problem with no requirements: maximise the least of (column - level) / span, up to `most`."""
-        count, grown = len(columns), {}
+        count, grown = len(columns), dict[str, Any]()
         for name, last in _NEW_COLUMN.items():
             grown[name] = np.append(getattr(self, name), np.array(last, dtype=getattr(self, name).dtype))
         grown["upper"][-1], grown["depth"][-1] = most, self.depth.max() + 1

@@ -50,7 +50,12 @@ class Run:
     def _route(self) -> Status:
         search, problem = self._search, self._search.problem
         try:
-            status = self._continuous() if problem.nodes else self._linear()
+            if not problem.integer.any():
+                return self._confirmed(self._continuous() if problem.nodes else self._linear())
+            # The relaxation's cuts give the MIP a start.
+            if problem.nodes and self._continuous() is Status.INFEASIBLE:
+                return Status.INFEASIBLE
+            return self._confirmed(outer_approximation(search))
         except Stop as stop:
             if stop.status is not Status.UNBOUNDED or not problem.integer.any():
                 raise
@@ -59,11 +64,10 @@ class Run:
             if (status := self._route()) is Status.OPTIMAL:
                 raise
             return status
-        if problem.integer.any() and status is not Status.INFEASIBLE:
-            status = outer_approximation(search)
-        if status is Status.INFEASIBLE and search.best:
-            return Status.STALLED
-        return status
+
+    def _confirmed(self, status: Status) -> Status:
+        """A feasible point outweighs an LP that says there is none."""
+        return Status.STALLED if status is Status.INFEASIBLE and self._search.best else status
 
     def _linear(self) -> Status:
         search = self._search

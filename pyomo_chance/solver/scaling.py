@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -138,7 +139,7 @@ def _fit_units(raw: Problem, entries: sparse.coo_array, follows: Array) -> tuple
     every_row, every_column = width + np.arange(count), np.arange(width)
     is_face = np.isfinite(np.append(raw.safe, -np.inf))[raw.defines]
     # Each observation: number * unit[column] / unit[row] should be 1, with this weight.
-    observations = [
+    observations: list[tuple[Any, Any, Any, Any]] = [
         (
             entries.data * ~follows[entries.col],
             entries.col,

@@ -120,7 +120,7 @@ def _is_ladder(joint: Joint, table: Table) -> bool:
 
 def _independent_ladders(block: Any, joint: Joint, tables: list[Table]) -> None:
     """The probability is a product, so its logarithm is a sum over the steps taken."""
-    costs = []
+    costs: list[tuple[float, Any]] = []
     for table in tables:
         asked = needs(joint, table)
         _, first, place = np.unique(-asked[:, 0], return_index=True, return_inverse=True)

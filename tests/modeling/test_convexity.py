@@ -18,8 +18,9 @@ CONCAVE = [
     "sqrt(4 - u**2)", "-(x**3)", "-((u**2 + 1) ** 2)", "-1e-8 * x**2 - 1e8 * u**2 + x * u",
 ]  # fmt: skip
 NOT_CONCAVE = [
-    "x**2", "x * y", "-(u**3)", "-sqrt(x)", "exp(u)", "-1 / u", "pyo.sin(u)", "x**0.6 * y**0.6", "-u * u + 3 * u * x - x * x",
-    "-((u**2 - 1) ** 2)", "sqrt(u**2 + 1)", "-sqrt(u**2 - 1)", "-abs(u**2 - 1)", "log(x**2 + 1)", "x * log(x)", "-x / y",
+    "x**2", "x * y", "-(u**3)", "-sqrt(x)", "exp(u)", "-1 / u", "pyo.sin(u)", "x**0.6 * y**0.6",
+    "-u * u + 3 * u * x - x * x", "-x / y",
+    "-((u**2 - 1) ** 2)", "sqrt(u**2 + 1)", "-sqrt(u**2 - 1)", "-abs(u**2 - 1)", "log(x**2 + 1)", "x * log(x)",
     "exp(-(u**2))", "1e-8 * x**2 - 1e8 * u**2", "-(u**-2)", "-x * log(y)", "-log(exp(u) - exp(x))",
 ]  # fmt: skip
 
