@@ -23,6 +23,7 @@ _RUNGS = np.r_[0.0, 4.0 ** np.arange(-10, -6), 2.0 ** np.arange(-12, 4), 4.0 ** 
 _WIDTHS = np.r_[np.diff(_RUNGS)[:-1], np.inf]
 _SLOPES = (_RUNGS[1:] + _RUNGS[:-1]) / 2
 _TO_EDGE = 0.05  # share of its distance from the edge of a domain that a step must leave
+_MOST_FALL = 0.25  # further in one step, nearly parallel faces end up hidden behind each other
 _BUNDLE = 6  # recent points whose cuts join the LP; they show it the kinks
 _MOST_PENALTY = 1e9
 
@@ -139,8 +140,10 @@ class DirectionLP:
         lower = np.maximum(self._lower[inputs], np.where(problem.confined[inputs], _TO_EDGE * at, -np.inf))
         upper = np.minimum(self._upper[inputs], at + reach)
         # A tail grows faster than any parabola, so a face falls freely only to its Bonferroni level.
-        spare = np.maximum(at - np.maximum(problem.safe[inputs], -1e9), 0) * min(2 * self.radius, 1.0)
-        fall = np.where(problem.safe[inputs] > -np.inf, spare + self.radius, reach)
+        above = at - np.maximum(problem.safe[inputs], -1e9)
+        spare = np.maximum(above, 0) * min(2 * self.radius, 1.0)
+        beyond = np.minimum(self.radius, _MOST_FALL * np.maximum(1, -above))
+        fall = np.where(problem.safe[inputs] > -np.inf, spare + beyond, reach)
         lp.set_bounds(inputs, np.minimum(np.maximum(lower, at - fall), upper), upper)
         solution = lp.solve(feasible=True)
         if solution.values is None:
@@ -150,13 +153,12 @@ class DirectionLP:
 
         short = lp.values(self._short)
         shares = -lp.duals(self._passing[: len(owners)]) * [row.coefficients[-1] for row in rows[: len(owners)]]
+        move = solution.values[inputs] - at
         return Step(
             solution.values,
             solution.objective - self.penalty * short.sum(),
             short,
-            float(
-                np.maximum((solution.values[inputs] - at) / reach, (at - solution.values[inputs]) / fall).max(initial=0)
-            ),
+            float(np.maximum(move / reach, -move / fall).max(initial=0)),
             np.maximum(np.bincount(owners, shares, len(problem.nodes)), 0),
             Prices(lp.duals(lp.problem_rows), lp.duals(self._required), lp.reduced_costs()),
         )

@@ -66,8 +66,8 @@ class Run:
             return status
 
     def _confirmed(self, status: Status) -> Status:
-        """A feasible point outweighs an LP that says there is none."""
-        return Status.STALLED if status is Status.INFEASIBLE and self._search.best else status
+        """A feasible point outweighs a search that ends without one."""
+        return Status.STALLED if status in (Status.INFEASIBLE, Status.NOT_FOUND) and self._search.best else status
 
     def _linear(self) -> Status:
         search = self._search
