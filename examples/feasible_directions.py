@@ -6,10 +6,12 @@ from matplotlib import pyplot
 
 from pyomo_chance import ChanceConstraint, Normal, RandomParam
 
+START = (8, 11.5)
+
 
 def build():
     m = pyo.ConcreteModel()
-    m.x = pyo.Var([1, 2], bounds=(6, 12), initialize={1: 8, 2: 11.5})
+    m.x = pyo.Var([1, 2], bounds=(6, 12), initialize=dict(enumerate(START, 1)))
     m.demand = RandomParam([1, 2], distribution=Normal([5, 5], cov=[[4, 0.5], [0.5, 4]]))
     m.service = ChanceConstraint(expr=[m.x[i] >= m.demand[i] for i in m.x], probability=0.9)
     m.cost = pyo.Objective(expr=m.x[1] + 2 * m.x[2])
@@ -18,8 +20,8 @@ def build():
 
 def iterates():
     """A solve that is cut short returns its last point, and the same call always takes the same path."""
-    path, solver = [], pyo.SolverFactory("zoutendijk_cc")
-    for count in range(100):
+    path, solver = [START], pyo.SolverFactory("zoutendijk_cc")
+    for count in range(1, 100):
         m = build()
         results = solver.solve(m, warmstart=True, options={"method": "classic", "max_iterations": count})
         path.append((m.x[1].value, m.x[2].value))

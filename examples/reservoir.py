@@ -48,7 +48,7 @@ def draw(m, ax, title):
     ax.plot(MONTHS, levels[~fails].T, color="tab:blue", alpha=0.15, linewidth=1)
     ax.plot(MONTHS, levels[fails].T, color="tab:red", alpha=0.6, linewidth=1)
     ax.axhline(LIMIT, color="black", linestyle="--", label="limit")
-    ax.set_title(f"{title}:\nthe limit is broken in {1 - pyo.value(m.above_limit):.0%} of years")
+    ax.set_title(f"{title}:\nthe limit is broken in {100 - 100 * pyo.value(m.above_limit):.0f} % of years")
 
 
 def main():
@@ -59,7 +59,7 @@ def main():
         pyo.assert_optimal_termination(pyo.SolverFactory("zoutendijk_cc").solve(m))
         print(f"{title}: income {pyo.value(m.income):,.0f}", validate(m), sep="\n", end="\n\n")
         draw(m, ax, title)
-    axes[0].set(ylabel="storage in 200 simulated years, 1,000 acre-feet", ylim=(0, 900))
+    axes[0].set(ylabel="storage (1,000 acre-feet), 200 simulated years", ylim=(0, 1000))
     axes[0].legend(loc="upper left")
     figure.savefig("reservoir.png", dpi=100)
     print("Wrote reservoir.png")

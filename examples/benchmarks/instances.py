@@ -119,11 +119,18 @@ def transport(depots: int, rows: int, p: float) -> Instance:
 
 def lots(periods: int, p: float) -> Instance:
     """`plan` with a set-up cost, to a gap of 1e-3. The variables are the lots, the set-ups and the mean stocks."""
-    mean, so_far, each, none = 100 + 30 * ripple(periods, 0.3), np.tri(periods), np.eye(periods), np.zeros((periods,) * 2)
+    mean, so_far, each, none = (
+        100 + 30 * ripple(periods, 0.3),
+        np.tri(periods),
+        np.eye(periods),
+        np.zeros((periods,) * 2),
+    )
     cost = np.r_[np.zeros(periods), 400 + 100 * ripple(periods, 0.7), np.ones(periods)]
     # stock >= output to date - mean demand to date, written with the first set-up, which every plan needs
     stocks = np.hstack([so_far, none, -each])
     stocks[:, periods] = -np.cumsum(mean)
     plain = np.vstack([np.hstack([each, -800 * each, none]), stocks])
     supply, setups = np.hstack([so_far, none, none]), range(periods, 2 * periods)
-    return Instance(cost, mean, 20**2 * each, p, supply, so_far, plain=plain, binaries=setups, options={"rel_gap": 1e-3})
+    return Instance(
+        cost, mean, 20**2 * each, p, supply, so_far, plain=plain, binaries=setups, options={"rel_gap": 1e-3}
+    )

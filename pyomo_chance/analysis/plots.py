@@ -35,11 +35,11 @@ def plot_frontier(points: Sequence[Any], name: str, ax: Any = None) -> Any:
         ax.plot(
             levels, [0.96] * len(levels), "x", color="tab:red", transform=ax.get_xaxis_transform(), label=str(status)
         )
-        ax.legend(loc="upper left")
+        ax.legend(loc="center right")
     # Each further nine takes the same room.
     ax.set_xscale("logit")
     ticks = [point.probability for point in points][:: len(points) // 10 + 1]
-    ax.set_xticks(ticks, [f"{tick:.6g}" for tick in ticks])
+    ax.set_xticks(ticks, [f"{tick:.10g}" for tick in ticks], rotation=45, ha="right", rotation_mode="anchor")
     ax.set_xticks([], minor=True)
     ax.set(xlabel=f"probability required of {_plain(name)}", ylabel="objective", title="The cost of reliability")
     ax.grid(alpha=0.3)

@@ -20,7 +20,7 @@ _WORTH_CHASING = (1e-3, 0.1)  # share of the risk tolerance, for an exact probab
 _SUFFICIENT = 0.05  # share of the predicted gain that a step must bring
 _STRAY = 1.5  # by how much one step may take a score below its level
 _PATIENCE = 40  # iterations without progress in the merit or the bound
-_LEAST_RADIUS = 1e-7
+_LEAST_RADIUS, _WIDE = 1e-7, 0.1
 
 
 def descend(search: Search, point: Point, until: Callable[[Point], bool] | None = None) -> tuple[Status, Point]:
@@ -52,7 +52,8 @@ def descend(search: Search, point: Point, until: Callable[[Point], bool] | None 
             search.accept(point, step.prices)
             if search.proves(point, step):
                 return Status.OPTIMAL, point
-            if not search.provable and (step.length < 0.99 or gain <= 0):
+            # A tight box would make any gain look small.
+            if not search.provable and (step.length < 0.99 or directions.radius >= _WIDE or gain <= 0):
                 return Status.LOCAL, point
         elif settled and (step.short > aims + 1e-9).any() and not directions.raise_penalty():
             return Status.NOT_FOUND, point

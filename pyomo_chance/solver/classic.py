@@ -232,8 +232,8 @@ class _Ending:
         return Status.STALLED if self._idle > _PATIENCE else None, point
 
     def _retreat(self, point: Point) -> Point:
-        """A finer estimate may put the point just outside. Go back toward the start until it is inside."""
-        search, start = self._search, self._start
+        """A finer estimate may put the point just outside. Go back toward an inner one until it is inside."""
+        search, start = self._search, self._search.inner or self._start
         lacking = np.maximum(-point.slack, 0)
         share = float((lacking / np.maximum(lacking + start.slack, 1e-300)).max(initial=0))
         while share and (point.slack < 0).any() and share < 2:

@@ -16,7 +16,9 @@ from .functions import Norm
 from .monitor import Monitor
 from .problem import Cuts, Requirement
 
-_NEGLIGIBLE = 1e-9  # share of the risk that the faces' upper bounds give away
+# Shares of the risk that the faces' upper bounds give away. The integrators skip a face at the first, which
+# is too soon at the end of a support, where a tiny tail still has a steep slope.
+_NEGLIGIBLE, _SMALL = 1e-9, 1e-7
 _LEAST_TAIL = 1e-14  # at an upper bound, which keeps that bound inside a support
 
 
@@ -49,7 +51,8 @@ class Formulation:
     def _fixed_covariance(self) -> None:
         builder, event, level = self._builder, self._joint.event, self._joint.level
         risk = 0.0 if self._is_objective else 1 - level
-        caps = event.limits(max(_NEGLIGIBLE * risk / max(event.size, 1), _LEAST_TAIL))
+        share = _SMALL if self._joint.sides.df is None else _NEGLIGIBLE
+        caps = event.limits(max(share * risk / max(event.size, 1), _LEAST_TAIL))
         floors, safe = event.limits(1 - floor_level(level)), event.limits((1 - level) / max(event.size, 1))
         faces = []
         for cap, floor, enough in zip(caps, floors, safe, strict=True):
@@ -118,7 +121,9 @@ class Formulation:
             builder.limit(column, self._margins[side], 1.0, self._member)
         kept = [k for k, entry in enumerate(joint.moving) if entry[0] in random]
         rows, columns = np.array([joint.moving[k][:2] for k in kept], dtype=int).reshape(-1, 2).T
-        oracle = MovingRows(joint.sides.only(random), np.asarray(random.searchsorted(rows)), columns, self._monitor.resources)
+        oracle = MovingRows(
+            joint.sides.only(random), np.asarray(random.searchsorted(rows)), columns, self._monitor.resources
+        )
         chance = self._add(
             Chance(oracle, NORMAL, joint.level, self._monitor), margins + [coefficients[k] for k in kept]
         )

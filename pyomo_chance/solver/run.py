@@ -94,8 +94,9 @@ class Run:
             return Status.OPTIMAL
         if config.warmstart and (values := nearest(search, guess, warm=True)) is not None:
             warm = search.problem.evaluate(values)
-            near = search.feasible(warm) or (config.method != "classic" and warm.slack.min(initial=0) > -1)
-            point = warm if near and warm.objective < point.objective else point
+            promising = warm.slack.min(initial=0) > -1 and warm.objective < point.objective
+            if search.feasible(warm) if config.method == "classic" else promising:
+                point = warm
         method = zoutendijk if config.method == "classic" else descend
         status, point = method(search, point)
         if status is Status.LOCAL:

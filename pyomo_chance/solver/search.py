@@ -36,13 +36,14 @@ class Search:
         self.fixed = False
         self._leeway = _LP_NOISE  # a gap that is closed whatever the tolerance
         self.probabilities = np.array([r.node is not None for r in problem.requirements], dtype=bool)
+        self._strict = np.zeros(len(problem.requirements), dtype=bool)  # where the LPs' tolerance is too wide
         self.cuts: list[Row] = []
         self.withdrawn = False  # the user's word on convexity
         self.lowest: Array | None = None  # the bound LP's last solution
         self.levels = {r.column: r.level for r in problem.requirements}
         self.last_length = 0.1
         self._passed = 0  # cuts that the bound LP has
-        self._inner: Point | None = None
+        self.inner: Point | None = None  # the feasible point with the most slack
         self._feasible: list[Array] = []  # kept only to test assumed cuts
         self._assumed: list[Row] = []
 
@@ -66,7 +67,7 @@ class Search:
         self.bounds.fix(columns, values)
         if self.problem.nodes:
             self.directions.fix(columns, values)
-        self.fixed, self.relaxed, self._inner = True, -math.inf, None
+        self.fixed, self.relaxed, self.inner = True, -math.inf, None
 
     def _per_requirement(self, point: Point, shares: tuple[float, float]) -> Array:
         found = np.zeros(len(self.problem.requirements))
@@ -81,7 +82,7 @@ class Search:
         return np.clip(_PER_SPREAD * np.array(spreads), 1e-14, FEASIBLE)
 
     def aims(self, point: Point) -> Array:
-        return self._per_requirement(point, _AIM) + 2 * (FEASIBLE - self._rounding(point))
+        return self._per_requirement(point, _AIM) + 2 * FEASIBLE * self._strict
 
     def errors(self, point: Point) -> Array:
         tangents = [None if r.node is None else point.tangents[r.node] for r in self.problem.requirements]
@@ -99,10 +100,11 @@ class Search:
         for node, tangent in zip(self.problem.nodes, point.tangents, strict=True):
             if tangent:
                 self.add_cut(node, point.values[node.inputs], tangent)
+        self._strict |= (point.slack > -FEASIBLE) & (point.slack < -self._rounding(point))
         if self.feasible(point):
             self._offer(point)
-            if self._inner is None or self.margins(point).min(initial=0) > self.margins(self._inner).min(initial=0):
-                self._inner = point
+            if self.inner is None or self.margins(point).min(initial=0) > self.margins(self.inner).min(initial=0):
+                self.inner = point
         elif point.objective < math.inf:
             self._pull_back(point)
 
@@ -126,15 +128,14 @@ class Search:
 
     def accept(self, point: Point, prices: Prices | None) -> None:
         """A feasible point at which a method has settled, with its duals."""
-        # Rounding may favour an earlier point, whose probability is less well known.
-        if (
-            self.best is None
-            or point.objective <= self.best.objective + max(self.share * self.tolerance(point.objective), self._leeway)
-            or not self.fixed
-        ):
-            self.prices = prices
-            if self.fixed or not self.problem.integer.any():
-                self.best = point
+        best, near = self.best, max(self.share * self.tolerance(point.objective), self._leeway)
+        if best and self.fixed and point.objective > best.objective + near:
+            return
+        self.prices = prices
+        # Sampling may favour an earlier point, whose probability is less well known.
+        better = not best or point.objective <= best.objective or any(n.function.sampled for n in self.problem.nodes)
+        if better and (self.fixed or not self.problem.integer.any()):
+            self.best = point
 
     def _test(self, cuts: list[Row], points: list[Array]) -> None:
         if any(excess(row, values) > 1e-3 * np.abs(row.coefficients).max() for row in cuts for values in points):
@@ -142,7 +143,7 @@ class Search:
 
     def _pull_back(self, point: Point) -> None:
         """Concavity makes a mix with an interior point feasible, at no call of the oracle."""
-        inner, functions = self._inner, [node.function for node in self.problem.nodes]
+        inner, functions = self.inner, [node.function for node in self.problem.nodes]
         if inner is None or any(f.cuts is not Cuts.ALL or f.assumed or f.region is not None for f in functions):
             return
         reserve = 2 * self.aims(point) + self._per_requirement(point, _ACCEPT) + FEASIBLE
@@ -187,7 +188,7 @@ class Search:
         return max(self.share * self.tolerance(point.objective), self._leeway + worth)
 
     def bands(self, point: Point) -> Array:
-        return self._per_requirement(point, _BAND) + 4 * (FEASIBLE - self._rounding(point))
+        return self._per_requirement(point, _BAND) + 4 * FEASIBLE * self._strict
 
     def proves(self, point: Point, step: Step) -> bool:
         """Whether the bound LP shows a feasible point to be optimal."""

@@ -98,6 +98,20 @@ def test_lower_limits_and_mixed_laws_in_one_constraint(method):
     check_optimal(m, solve(m, method=method), best)
 
 
+@pytest.mark.parametrize("costs", [[1, 10, 10], [3, 1, 1], [1, 2, 9]])
+def test_a_copula_with_an_optimum_near_the_end_of_a_support(costs):
+    laws = [stats.uniform(0, 3), stats.weibull_min(2), stats.beta(2, 2, scale=3)]
+    m = cover(GaussianCopula(laws, corr=CORR), costs, 0.99)
+    assert status(solve(m)) == "locallyOptimal"
+
+    def margin(x):
+        scores = [-special.ndtri(max(law.sf(v), 1e-15)) for law, v in zip(laws, x, strict=True)]
+        return np.log(0.01 / reference.box_risk(-np.inf, np.array(scores), LOADINGS))
+
+    best = reference.minimum(lambda x: x @ costs, [2.99, 2.6, 2.95], margin, bounds=[(2, 3)] * 3)[0]
+    assert pyo.value(m.cost) == pytest.approx(best, rel=2e-4) and margin(values(m.x)) > -2e-3
+
+
 def test_a_cdf_with_lower_limits():
     m = pyo.ConcreteModel()
     m.w = RandomParam([0, 1], distribution=JointCDF(logistic, size=2))
