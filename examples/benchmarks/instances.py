@@ -11,6 +11,8 @@ from scipy import sparse
 
 from pyomo_chance import ChanceConstraint, Normal, RandomParam
 
+_MIP_GAP = {"rel_gap": 1e-3}
+
 
 @dataclass
 class Instance:
@@ -117,20 +119,11 @@ def transport(depots: int, rows: int, p: float) -> Instance:
     return Instance(cost, mean, cov, p, arrives, np.eye(rows), plain=leaves, most=2.4 * mean.sum() / depots)
 
 
-def lots(periods: int, p: float) -> Instance:
-    """`plan` with a set-up cost, to a gap of 1e-3. The variables are the lots, the set-ups and the mean stocks."""
-    mean, so_far, each, none = (
-        100 + 30 * ripple(periods, 0.3),
-        np.tri(periods),
-        np.eye(periods),
-        np.zeros((periods,) * 2),
-    )
-    cost = np.r_[np.zeros(periods), 400 + 100 * ripple(periods, 0.7), np.ones(periods)]
-    # stock >= output to date - mean demand to date, written with the first set-up, which every plan needs
-    stocks = np.hstack([so_far, none, -each])
-    stocks[:, periods] = -np.cumsum(mean)
-    plain = np.vstack([np.hstack([each, -800 * each, none]), stocks])
-    supply, setups = np.hstack([so_far, none, none]), range(periods, 2 * periods)
-    return Instance(
-        cost, mean, 20**2 * each, p, supply, so_far, plain=plain, binaries=setups, options={"rel_gap": 1e-3}
-    )
+def lots(periods: int, std: float, set_up: float, p: float) -> Instance:
+    """`plan` with a cost for each lot, to a gap of 1e-3. The variables are the lots and the set-ups."""
+    mean, so_far, each = 100 + 30 * ripple(periods, 0.3), np.tri(periods), np.eye(periods)
+    held = so_far.sum(axis=0)  # periods for which a unit made now counts as stock
+    cost = np.r_[held, set_up * (1 + ripple(periods, 0.7) / 4)]
+    cost[periods] -= held @ mean  # every plan sets up in the first period, so this makes the cost that of mean stocks
+    plain, supply, binaries = np.hstack([each, -800 * each]), np.hstack([so_far, 0 * each]), range(periods, 2 * periods)
+    return Instance(cost, mean, std**2 * each, p, supply, so_far, plain=plain, binaries=binaries, options=_MIP_GAP)

@@ -51,9 +51,10 @@ class Chance(Function):
     oracle = True
 
     def __init__(self, integrator: Integrator, shape: Shape, level: float, monitor: Monitor) -> None:
-        self._external, self._shape, self.level, self._monitor = (OracleFunction(integrator), shape, level, monitor)
+        self._external, self._shape, self.level, self._monitor = OracleFunction(integrator), shape, level, monitor
         self.sampled = integrator.sampled
         self.is_objective = False
+        self.normal = False  # whether the inputs are the limits of standard normal variables
         self.smooth = self.sampled
         self.required, self._rate = shape.score(math.log(level))
         self.tuned = False
@@ -106,6 +107,12 @@ class Chance(Function):
             (rate if self.is_objective else self._rate) * tolerance,
             math.exp(log_p),
         )
+
+    def least_slopes(self, inputs: Array) -> Array:
+        """The gradient of P, less its error."""
+        self._monitor.oracle_calls += 1
+        found = self._working(inputs)
+        return found.probability * np.maximum(found.gradient - 3 * found.gradient_error, 0)
 
     def _working(self, inputs: Array) -> Estimate:
         self._external.evaluate_fgh(inputs.tolist(), fgh=1)

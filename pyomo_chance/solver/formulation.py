@@ -76,7 +76,7 @@ class Formulation:
             chance = self._add(
                 Chance(event.integrator(self._monitor.resources), self.shape, level, self._monitor), faces
             )
-            chance.rising = True
+            chance.rising, chance.normal = True, self._joint.sides.df == math.inf
             if everywhere.concavity < self.shape.concavity:
                 chance.region = floors
             self._classify(chance, self.shape)

@@ -14,10 +14,15 @@ import numpy as np
 from ..probability.estimate import Array, OutOfTime
 from .accelerated import descend
 from .bound import BoundLP
+from .lp import Solution
 from .outcome import UNBOUNDED, Status, Stop
+from .problem import Point
 from .search import Search
+from .shares import RiskShares
 
-_MASTER_SHARE, _POLISH_SHARE = 0.5, 0.25  # of the gap
+_MASTER_SHARE, _POLISH_SHARE = 0.5, 0.25  # of the gap allowed
+_OPEN_SHARE = 0.5  # of the gap that is still open: a MIP whose cuts are incomplete need not be solved well
+_PLAIN_ROUNDS = 2  # after which tangents alone have had their chance
 _MOST_REPEATS = 30  # of one assignment; each brings new cuts, unless the tolerances are in the way
 
 
@@ -25,26 +30,19 @@ def outer_approximation(search: Search) -> Status:
     """The search holds the cuts and the bound of the continuous relaxation, if that was solved."""
     problem, monitor = search.problem, search.monitor
     master, passed, seen = BoundLP(problem, monitor, integer=True), 0, Counter[bytes]()
-    integers = np.flatnonzero(problem.integer)
+    integers, shares = np.flatnonzero(problem.integer), list[RiskShares]()
     search.phase, search.share, search.fixed = "integer", _POLISH_SHARE, True
-    while True:
+    while not _closed(search):
         monitor.check_limits()
         master.add(search.cuts[passed:])
         passed = len(search.cuts)
-        reference = search.best.objective if search.best else search.bound
-        solution = master.solve(_MASTER_SHARE * search.tolerance(reference) if math.isfinite(reference) else None)
+        solution = master.solve(_master_gap(search))
         search.bound = max(search.bound, solution.bound)
         search.record(None)
-        if search.best and search.closes(search.best.objective, search.bound):
+        if _closed(search):
             return Status.OPTIMAL
         if solution.values is None:
-            if solution.cut_short:
-                raise OutOfTime
-            if solution.objective == -math.inf and not problem.nodes:
-                raise Stop(Status.UNBOUNDED, UNBOUNDED)
-            if solution.objective == -math.inf:
-                raise Stop(Status.DIVERGED, "The relaxation has no bound. Give the integer variables bounds.")
-            return Status.INFEASIBLE
+            return _without_assignment(search, solution)
 
         values = solution.values
         values[integers] = np.round(values[integers]) + 0.0
@@ -52,13 +50,39 @@ def outer_approximation(search: Search) -> Status:
         seen[key] += 1
         if seen[key] > _MOST_REPEATS:
             return Status.STALLED
-        _polish(search, values, integers, solution.cut_short)
-        if search.best and search.closes(search.best.objective, search.bound):
-            search.record(search.best)
-            return Status.OPTIMAL
+        point = _polish(search, values, integers, solution.cut_short)
+        if seen.total() == _PLAIN_ROUNDS and not _closed(search):
+            shares = RiskShares.of(problem, master.lp)
+        for each in shares if seen[key] == 1 and not _closed(search) else ():
+            each.add(point)
+    search.record(search.best)
+    return Status.OPTIMAL
 
 
-def _polish(search: Search, values: Array, integers: Array, cut_short: bool) -> None:
+def _closed(search: Search) -> bool:
+    return search.best is not None and search.closes(search.best.objective, search.bound)
+
+
+def _master_gap(search: Search) -> float | None:
+    if not math.isfinite(search.bound):
+        return None
+    if search.best is None:
+        return _MASTER_SHARE * search.tolerance(search.bound)
+    objective = search.best.objective
+    return max(_MASTER_SHARE * search.tolerance(objective), _OPEN_SHARE * (objective - search.bound))
+
+
+def _without_assignment(search: Search, solution: Solution) -> Status:
+    if solution.cut_short:
+        raise OutOfTime
+    if solution.objective > -math.inf:
+        return Status.INFEASIBLE
+    if not search.problem.nodes:
+        raise Stop(Status.UNBOUNDED, UNBOUNDED)
+    raise Stop(Status.DIVERGED, "The relaxation has no bound. Give the integer variables bounds.")
+
+
+def _polish(search: Search, values: Array, integers: Array, cut_short: bool) -> Point:
     problem = search.problem
     if cut_short:
         search.learn(problem.evaluate(values))
@@ -74,4 +98,5 @@ def _polish(search: Search, values: Array, integers: Array, cut_short: bool) -> 
     elif point.objective == math.inf or search.lowest is None:
         search.learn(point)
     else:
-        descend(search, point)
+        point = descend(search, point)[1]
+    return point

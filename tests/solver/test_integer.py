@@ -3,7 +3,7 @@ import itertools
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from scipy import stats
+from scipy import optimize, stats
 
 import reference
 from models import (
@@ -22,6 +22,12 @@ from models import (
     with_duals,
 )
 from pyomo_chance import ChanceConstraint, ChanceError, JointCDF, Normal, RandomParam
+from pyomo_chance.solver.lp import LinearProgram
+from pyomo_chance.solver.monitor import Monitor
+from pyomo_chance.solver.options import Config
+from pyomo_chance.solver.problem import Point
+from pyomo_chance.solver.reading import Reading
+from pyomo_chance.solver.shares import RiskShares
 
 
 @pytest.mark.parametrize("p", [0.6, 0.9, 0.99])
@@ -118,3 +124,43 @@ def test_refusals():
     unknown = JointCDF(lambda z: stats.norm.cdf(z).prod(), size=2)
     with pytest.raises(ChanceError, match=r"x\[0\].*no declared shape.*assume_convex"):
         solve(cover(unknown, [1, 1], within=pyo.Integers))
+
+
+def test_many_near_ties_against_enumeration(monkeypatch):
+    """Each site gets a free second shift or pays for stock, so the tight rows change with the assignment."""
+    loadings, prices = np.array([0.9, 0.8, 0.7, 0.9, 0.6, -0.5]), 1 + np.arange(6) / 50
+    m = cover(Normal(0, std=1, corr=reference.factor_corr(loadings)), prices, 0.95, bounds=(0, None))
+    m.shift = pyo.Var(m.I, within=pyo.Binary)
+    m.three = pyo.Constraint(expr=sum(m.shift.values()) <= 3)
+    m.service.deactivate()
+    m.joint = ChanceConstraint(expr=[m.x[i] + 6 * m.shift[i] >= m.demand[i] for i in m.I], probability=0.95)
+    anchors, add = [], RiskShares.add
+    monkeypatch.setattr(RiskShares, "add", lambda self, point: (anchors.append(point), add(self, point)))
+    subsets = map(list, itertools.combinations(range(6), 3))
+    best = min(reference.cheapest_cover(prices[k], np.zeros(3), np.ones(3), loadings[k], 0.95)[0] for k in subsets)
+    check_optimal(m, solve(m), best, 2e-4)
+    assert anchors
+
+
+@pytest.mark.parametrize("loadings", [[0.95, 0.9, 0.8, 0.3], [0.7, -0.7, 0.2, 0.5]])
+def test_risk_shares_keep_every_feasible_point_and_little_more(loadings):
+    m, rng = cover(Normal(0, std=1, corr=reference.factor_corr(loadings)), np.ones(4), 0.95), np.random.default_rng(0)
+    monitor = Monitor(Config(), [])
+    problem = Reading([m.service], None, monitor).scaled()
+    lp, faces = LinearProgram(problem, "test", monitor), problem.inputs
+    (shares,) = RiskShares.of(problem, lp)
+
+    def with_risk(z, risk):
+        return z + optimize.brentq(lambda shift: reference.box_risk(-np.inf, z + shift, loadings) - risk, -5, 5)
+
+    def admits(z):
+        lp.set_bounds(faces, z, z)
+        return lp.solve().values is not None
+
+    directions = rng.uniform(0, 1.5, (40, 4))
+    for anchor in directions[:10]:
+        values = np.zeros(problem.size)
+        values[faces] = anchor
+        shares.add(Point(values, [], 0.0, np.zeros(0)))
+    assert all(admits(with_risk(z, 0.05)) for z in directions)
+    assert not any(admits(with_risk(z, 0.06)) for z in directions[:10])
