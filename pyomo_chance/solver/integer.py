@@ -21,7 +21,7 @@ from .search import Search
 from .shares import RiskShares
 
 _MASTER_SHARE, _POLISH_SHARE = 0.5, 0.25  # of the gap allowed
-_OPEN_SHARE = 0.5  # of the gap that is still open: a MIP whose cuts are incomplete need not be solved well
+_OPEN_SHARE = 0.2  # of the gap that is still open: a MIP whose cuts are incomplete need not be solved well
 _PLAIN_ROUNDS = 2  # after which tangents alone have had their chance
 _MOST_REPEATS = 30  # of one assignment; each brings new cuts, unless the tolerances are in the way
 
