@@ -1,0 +1,118 @@
+import itertools
+import re
+from pathlib import Path
+
+import dispatch
+import feasible_directions
+import lot_sizing
+import matplotlib
+import numpy as np
+import nutrition
+import pension
+import portfolio
+import pyomo.environ as pyo
+import pytest
+import reference
+import reservoir
+import stock
+from models import check_optimal, pair_optimum, solve
+from scipy import stats
+
+from pyomo_chance import validate
+
+matplotlib.use("agg")
+
+
+@pytest.fixture
+def output(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def of(example):
+        example.main()
+        return capsys.readouterr().out
+
+    return of
+
+
+def numbers(text, label):
+    line = next(line for line in text.splitlines() if label in line).split(label)[1]
+    return [float(number.replace(",", "")) for number in re.findall(r"\d[\d,]*\.?\d*", line)]
+
+
+def test_nutrition(output):
+    """Stigler's optimum is published; the joint one comes from quadrature over body size."""
+    text = output(nutrition)
+    by_mean, by_nutrient, joint = numbers(text, "Total")
+    assert (by_mean, joint) == pytest.approx((39.6617, 47.7417), abs=0.01) and by_mean < by_nutrient < joint
+    m = nutrition.build()
+    solve(m)
+    z = [(pyo.value(m.intake[n]) / mean - 1) / spread for n, (mean, spread, _) in nutrition.NEEDS.items()]
+    assert reference.below(z, [loading for *_, loading in nutrition.NEEDS.values()]) == pytest.approx(0.9, abs=2e-4)
+
+
+def test_pension(output):
+    assert numbers(output(pension), "wealth") == pytest.approx([99_212.67], rel=1e-4)
+
+
+def test_reservoir(output):
+    assert numbers(output(reservoir), "together at 90 %") == pytest.approx([50_476.17], rel=2e-4)
+    assert Path("reservoir.png").stat().st_size > 10_000
+
+
+def test_lot_sizing_against_enumeration(output):
+    """Only the month before each set-up can be tight. Bonferroni's and the single rows' costs prune the rest."""
+    demand, candidates = np.cumsum(lot_sizing.DEMAND), []
+    for later in itertools.product([0, 1], repeat=7):
+        lot_of = np.cumsum([0, *later])
+        ends = np.flatnonzero(np.diff(np.r_[lot_of, 99]))
+        std = 20 * np.sqrt(ends + 1)
+
+        def cost(z, lot_of=lot_of, ends=ends, std=std):
+            return lot_sizing.SET_UP * len(ends) + ((demand[ends] + z * std)[lot_of] - demand).sum()
+
+        candidates.append((cost(stats.norm.ppf(0.95)), cost(stats.norm.isf(0.05 / len(ends))), cost, std))
+    ceiling, optima = min(candidate[1] for candidate in candidates), []
+    for _, _, cost, std in (candidate for candidate in candidates if candidate[0] <= ceiling):
+        optima.append(reference.minimum(cost, np.full(len(std), 2.3), lambda z, std=std: walk_below(z, std) - 0.95)[0])
+    assert numbers(output(lot_sizing), "cost") == pytest.approx([min(optima), 0.95], rel=4e-4)
+
+
+def walk_below(z, std):
+    """For a random walk seen where it has these standard deviations, by Simpson's rule."""
+    at, mass, before = np.zeros(1), np.ones(1), 0.0
+    for limit, now in zip(z * std, std, strict=True):
+        grid = np.linspace(-6 * now, limit, 201)
+        weights = np.r_[1, np.tile([4, 2], 99), 4, 1] * (grid[1] - grid[0]) / 3
+        at, mass, before = grid, weights * (stats.norm.pdf(grid[:, None], at, np.sqrt(now**2 - before**2)) @ mass), now
+    return mass.sum()
+
+
+def test_portfolio(output):
+    mean, std = (np.array(list(table.values())) for table in (portfolio.MEAN, portfolio.STD))
+    cov = portfolio.CORR * np.outer(std, std)
+
+    def margins(w):
+        return np.array([w @ mean - stats.norm.ppf(0.95) * np.sqrt(w @ cov @ w) + 0.05, 1 - w.sum()])
+
+    best = -reference.minimum(lambda w: -w @ mean, np.full(4, 0.25), margins, bounds=[(0, 1)] * 4)[0]
+    assert numbers(output(portfolio), "return") == pytest.approx([100 * best, 5], abs=0.01)
+
+
+def test_dispatch(output):
+    assert "north-city" in output(dispatch)
+    m = dispatch.build()
+    solve(m)
+    assert validate(m, samples=10**6)[m.secure].probability == pytest.approx(0.99, abs=4e-4)
+
+
+def test_the_papers_iterates_are_feasible_and_descend(output):
+    path, loadings = feasible_directions.iterates(), np.sqrt([0.125] * 2)
+    assert all(reference.below((x - 5) / 2, loadings) >= 0.9 - 1e-8 for x in path)
+    best = reference.cheapest_cover([1, 2], [5, 5], [2, 2], loadings, 0.9)[0]
+    assert (np.diff(path @ [1, 2]) <= 1e-9).all() and path[-1] @ [1, 2] == pytest.approx(best, rel=1e-4)
+    assert "Wrote" in output(feasible_directions) and Path("feasible_directions.png").exists()
+
+
+def test_the_abstract_model():
+    m = stock.model.create_instance(str(Path(stock.__file__).with_suffix(".dat")))
+    check_optimal(m, solve(m), pair_optimum())
