@@ -5,7 +5,7 @@ The gas plant sits at the reference bus and takes up the forecast errors. The ne
 
 import pyomo.environ as pyo
 
-from pyomo_chance import ChanceConstraint, Normal, RandomParam, expectation, report
+from pyomo_chance import Normal, RandomParam, expectation, report
 
 LOAD = 500  # MW
 COSTS = {"hydro": (8, 0.02), "coal": (15, 0.03), "gas": (30, 0.05)}  # per MW, and per MW squared

@@ -11,7 +11,7 @@ import numpy as np
 import pyomo.environ as pyo
 from matplotlib import pyplot
 
-from pyomo_chance import ChanceConstraint, Normal, RandomParam, validate
+from pyomo_chance import Normal, RandomParam, validate
 
 START, LIMIT = 550, 250
 PRICES = [46, 50, 58, 60, 54, 44, 36, 32, 40, 55, 57, 48]

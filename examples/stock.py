@@ -2,7 +2,7 @@
 
 import pyomo.environ as pyo
 
-from pyomo_chance import ChanceConstraint, Normal, RandomParam
+from pyomo_chance import Normal, RandomParam
 
 model = pyo.AbstractModel()
 model.stores = pyo.Set()

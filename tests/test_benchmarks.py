@@ -1,9 +1,10 @@
 """The referee and the alternatives are right, so that the comparison is fair. Nothing here is timed."""
 
-import instances
-import methods
 import numpy as np
 import pytest
+
+import instances
+import methods
 import reference
 from extensions import Blends, Portfolio, Scenarios
 from referee import normal_risk

@@ -2,22 +2,22 @@ import itertools
 import re
 from pathlib import Path
 
+import matplotlib
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from scipy import stats
+
 import dispatch
 import feasible_directions
 import lot_sizing
-import matplotlib
-import numpy as np
 import nutrition
 import pension
 import portfolio
-import pyomo.environ as pyo
-import pytest
 import reference
 import reservoir
 import stock
 from models import check_optimal, pair_optimum, solve
-from scipy import stats
-
 from pyomo_chance import validate
 
 matplotlib.use("agg")

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 import pyomo.environ as pyo
-from instances import Instance, times, transport
 from scipy.special import ndtr
 
+from instances import Instance, times, transport
 from pyomo_chance import ChanceConstraint, Empirical, Normal, RandomParam
 
 

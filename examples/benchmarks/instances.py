@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import pyomo.environ as pyo
-from referee import normal_risk
 from scipy import sparse
 
 from pyomo_chance import ChanceConstraint, Normal, RandomParam
+from referee import normal_risk
 
 _MIP_GAP = {"rel_gap": 1e-3}
 

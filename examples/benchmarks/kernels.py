@@ -6,10 +6,10 @@ import time
 from collections.abc import Callable, Iterator
 
 import numpy as np
-from instances import dense, sites, transport
-from methods import POINTS, ours, scipy_slopes, scipy_value
 from scipy.special import ndtr, ndtri
 
+from instances import dense, sites, transport
+from methods import POINTS, ours, scipy_slopes, scipy_value
 from pyomo_chance.probability.conditioning import Conditioning, staircase
 from pyomo_chance.probability.elliptical import EllipticalFaces
 from pyomo_chance.probability.estimate import Resources
@@ -102,7 +102,9 @@ def against_bare_calls(problem: Problem) -> tuple[str, str]:
 def two_threads(problem: Problem) -> tuple[str, str]:
     one, two = (problem.sampler(problem.conditioning, 2**19, threads=threads) for threads in (1, 2))
     same = "identical" if (one() == two()).all() else "DIFFERENT"
-    return "Two threads against one", f"{quickest(one) / quickest(two):.2f} times faster, {same} results"
+    # In turns, so that a slow spell of the machine meets both.
+    alone, together = np.min([(quickest(one, 1), quickest(two, 1)) for _ in range(12)], axis=0)
+    return "Two threads against one", f"{alone / together:.2f} times faster, {same} results"
 
 
 def more_variables() -> tuple[str, str]:

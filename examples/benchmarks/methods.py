@@ -8,9 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 import pyomo.environ as pyo
+from scipy import optimize, sparse, stats
+
 from extensions import Scenarios
 from instances import Instance, times
-from scipy import optimize, sparse, stats
 
 POINTS = 5000  # of SciPy's integrator
 SCENARIOS = 1000  # of the big-M MIP

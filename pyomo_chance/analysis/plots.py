@@ -30,12 +30,10 @@ def plot_frontier(points: Sequence[Any], name: str, ax: Any = None) -> Any:
     ax, points = _axes(ax), sorted(points, key=lambda point: point.probability)
     solved = [point for point in points if point.objective is not None]
     ax.plot([point.probability for point in solved], [point.objective for point in solved], "o-")
-    for status in dict.fromkeys(point.status for point in points if point.objective is None):
-        levels = [point.probability for point in points if point.status == status and point.objective is None]
-        ax.plot(
-            levels, [0.96] * len(levels), "x", color="tab:red", transform=ax.get_xaxis_transform(), label=str(status)
-        )
-        ax.legend(loc="center right")
+    for point in (point for point in points if point.objective is None):
+        ax.axvline(point.probability, color="tab:red", linestyle=":")
+        style = {"color": "tab:red", "rotation": 90, "ha": "right", "va": "center"}
+        ax.text(point.probability, 0.5, str(point.status), transform=ax.get_xaxis_transform(), **style)
     # Each further nine takes the same room.
     ax.set_xscale("logit")
     ticks = [point.probability for point in points][:: len(points) // 10 + 1]

@@ -17,7 +17,7 @@ from .worst_row import WorstRow
 PILOT = 512  # points per replicate in a first look
 _FINAL_REPLICATES = 16  # fewer would make the error estimate itself too uncertain
 _BUDGET = 4e11  # nominal nanoseconds for one measurement: some minutes of one core
-_WORKING_BUDGET = 4e9  # the same for one estimate that a solver iterates on
+_WORKING_BUDGET = 2e10  # the same for one estimate that a solver iterates on
 _RATE = 1.6  # points needed grow like error ** -_RATE: between Monte Carlo's 2 and a lattice's 1
 _FACES_PER_POINT = 16  # where drawing a point and using it cost about the same
 _LEAST_FOR_WORST_ROW = 0.2  # below this P, 1 - risk loses its digits

@@ -50,7 +50,13 @@ def outer_approximation(search: Search) -> Status:
         seen[key] += 1
         if seen[key] > _MOST_REPEATS:
             return Status.STALLED
-        point = _polish(search, values, integers, solution.cut_short)
+        try:
+            if solution.stop:
+                raise solution.stop
+            point = _polish(search, values, integers)
+        except (OutOfTime, KeyboardInterrupt):
+            search.learn(problem.evaluate(values))  # unpolished, but better than losing it
+            raise
         if seen.total() == _PLAIN_ROUNDS and not _closed(search):
             shares = RiskShares.of(problem, master.lp)
         for each in shares if seen[key] == 1 and not _closed(search) else ():
@@ -73,8 +79,8 @@ def _master_gap(search: Search) -> float | None:
 
 
 def _without_assignment(search: Search, solution: Solution) -> Status:
-    if solution.cut_short:
-        raise OutOfTime
+    if solution.stop:
+        raise solution.stop
     if solution.objective > -math.inf:
         return Status.INFEASIBLE
     if not search.problem.nodes:
@@ -82,11 +88,8 @@ def _without_assignment(search: Search, solution: Solution) -> Status:
     raise Stop(Status.DIVERGED, "The relaxation has no bound. Give the integer variables bounds.")
 
 
-def _polish(search: Search, values: Array, integers: Array, cut_short: bool) -> Point:
+def _polish(search: Search, values: Array, integers: Array) -> Point:
     problem = search.problem
-    if cut_short:
-        search.learn(problem.evaluate(values))
-        raise OutOfTime
     search.fix(integers, values[integers])
     if search.best:
         search.cutoff = search.best.objective - _POLISH_SHARE * search.tolerance(search.best.objective)

@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+import signal
+import threading
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -38,11 +41,30 @@ class Solution:
     objective: float
     bound: float
     values: Array | None = None  # of the problem's columns
-    cut_short: bool = False  # by the time limit
+    stop: type[BaseException] | None = None  # what cut a MIP short
 
 
 class _Highs(Highs):
     """Every change is announced and no column ever leaves, so Pyomo's scans for either are skipped."""
+
+    interrupted = False
+
+    @contextmanager
+    def cancelled_by_ctrl_c(self) -> Iterator[None]:
+        """A KeyboardInterrupt that is raised inside one of HiGHS's callbacks can get lost there."""
+
+        def cancel(*_: Any) -> None:
+            self.interrupted = True
+            self._solver_model.cancelSolve()
+
+        usual = signal.getsignal(signal.SIGINT) is signal.default_int_handler
+        if ours := usual and threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGINT, cancel)
+        try:
+            yield
+        finally:
+            if ours:
+                signal.signal(signal.SIGINT, signal.default_int_handler)
 
     def update(self, timer: Any = None) -> None:
         pass
@@ -146,7 +168,7 @@ class LinearProgram:
             # HiGHS holds an LP's limit against the time of all runs so far.
             "time_limit": self._monitor.resources.seconds_left() + (0.0 if self._integer else self._spent),
         }
-        with HIGHS_LOCK:
+        with HIGHS_LOCK, self._highs.cancelled_by_ctrl_c():
             self._results = self._highs.solve(
                 self._model, load_solutions=False, raise_exception_on_nonoptimal_result=False, solver_options=options
             )
@@ -159,14 +181,15 @@ class LinearProgram:
             self._model.write(str(path), io_options={"symbolic_solver_labels": True})
         for tolerance in _TOLERANCES:
             ended, results = self._run(tolerance, gap), self._results
-            cut_short = ended is TerminationCondition.maxTimeLimit
-            if ended is TerminationCondition.convergenceCriteriaSatisfied or (cut_short and self._integer):
+            timed_out = ended is TerminationCondition.maxTimeLimit
+            stop = KeyboardInterrupt if self._highs.interrupted else OutOfTime if timed_out else None
+            if stop and not self._integer:
+                raise stop
+            if stop or ended is TerminationCondition.convergenceCriteriaSatisfied:
                 bound = -math.inf if results.objective_bound is None else results.objective_bound
                 if results.incumbent_objective is None:
-                    return Solution(math.inf, bound, None, cut_short)
-                return Solution(results.incumbent_objective, bound, self.values(np.arange(self._width)), cut_short)
-            if cut_short:
-                raise OutOfTime
+                    return Solution(math.inf, bound, None, stop)
+                return Solution(results.incumbent_objective, bound, self.values(np.arange(self._width)), stop)
             if ended is TerminationCondition.infeasibleOrUnbounded:
                 ended = self._infeasible_or_unbounded(tolerance)
             if ended is TerminationCondition.provenInfeasible and not feasible:

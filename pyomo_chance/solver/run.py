@@ -95,7 +95,9 @@ class Run:
         if config.warmstart and (values := nearest(search, guess, warm=True)) is not None:
             warm = search.problem.evaluate(values)
             promising = warm.slack.min(initial=0) > -1 and warm.objective < point.objective
-            if search.feasible(warm) if config.method == "classic" else promising:
+            if config.method == "classic" and search.feasible(warm):
+                point = search.best = warm
+            elif config.method != "classic" and promising:
                 point = warm
         method = zoutendijk if config.method == "classic" else descend
         status, point = method(search, point)

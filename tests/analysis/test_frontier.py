@@ -6,9 +6,9 @@ import pyomo.environ as pyo
 import pytest
 from distributed import Client
 from matplotlib.figure import Figure
-from models import cover, four, four_optimum, pair, pair_optimum, solve, values
 from scipy import stats
 
+from models import cover, four, four_optimum, pair, pair_optimum, solve, values
 from pyomo_chance import ChanceConstraint, ChanceError, Empirical, frontier, plot_convergence, report, validate
 from pyomo_chance.analysis import tradeoff
 
@@ -82,7 +82,7 @@ def test_plots_take_and_return_axes():
     results = solve(m)
     assert frontier(m, m.service, [*LEVELS, 0.9999]).plot(first) is first
     assert first.lines[0].get_ydata() == pytest.approx([pair_optimum(p) for p in LEVELS], rel=1e-4)
-    assert list(first.lines[1].get_xdata()) == [0.9999]
+    assert [(text.get_text(), text.get_position()[0]) for text in first.texts] == [("infeasible", 0.9999)]
     assert report(m).plot(ax=second) is second
     assert [bar.get_width() for bar in second.patches] == pytest.approx(
         [stats.norm.sf(pair_optimum() / 2, 5, 2)] * 2, rel=0.01

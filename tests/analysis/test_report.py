@@ -2,10 +2,10 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
-import reference
-from models import LOADINGS, MEAN, STD, cover, four, four_optimum, pair, solve, values, with_duals
 from scipy import stats
 
+import reference
+from models import LOADINGS, MEAN, STD, cover, four, four_optimum, pair, solve, values, with_duals
 from pyomo_chance import ChanceConstraint, ChanceError, Empirical, Normal, RandomParam, report
 
 

@@ -2,12 +2,11 @@ import tracemalloc
 
 import numpy as np
 import pandas as pd
-import pyomo.environ as pyo
 import pytest
-import reference
-from models import LOADINGS, MEAN, STD, cover, four, pair
 from scipy import special, stats
 
+import reference
+from models import LOADINGS, MEAN, STD, cover, four, pair
 from pyomo_chance import (
     ChanceConstraint,
     ChanceError,

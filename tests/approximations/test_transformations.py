@@ -1,9 +1,9 @@
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from models import COSTS, MEAN, STD, cover, four, four_optimum, pair, printed, solve, status, values
 from scipy import stats
 
+from models import COSTS, MEAN, STD, cover, four, four_optimum, pair, printed, solve, status, values
 from pyomo_chance import ChanceConstraint, ChanceError, Empirical, JointCDF, Normal, RandomParam, validate
 
 NAMES = ["chance.bonferroni", "chance.individual", "chance.scenario", "chance.cvar"]

@@ -119,7 +119,8 @@ def test_a_squared_exponential_covariance_on_a_fine_grid():
     grid = np.linspace(0, 1, 60)
     cov = np.exp(-0.5 * (np.subtract.outer(grid, grid) / 0.3) ** 2)
     m = cover(Normal(0, cov=cov), np.ones(60))
-    assert pyo.check_optimal_termination(solve(m))
+    results = solve(m)
+    assert pyo.check_optimal_termination(results) and results.solver.oracle_calls <= 80
     assert simulated_risk(values(m.x), np.zeros(60), cov) == pytest.approx(0.1, abs=2e-3)
 
 

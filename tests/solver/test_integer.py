@@ -1,5 +1,7 @@
 import itertools
+import signal
 
+import highspy
 import numpy as np
 import pyomo.environ as pyo
 import pytest
@@ -164,3 +166,26 @@ def test_risk_shares_keep_every_feasible_point_and_little_more(loadings):
         shares.add(Point(values, [], 0.0, np.zeros(0)))
     assert all(admits(with_risk(z, 0.05)) for z in directions)
     assert not any(admits(with_risk(z, 0.06)) for z in directions[:10])
+
+
+def test_ctrl_c_inside_a_mip(monkeypatch):
+    """The signal comes from HiGHS's own callback, once it has a plan. The MIP would run for hours."""
+    weights = np.random.default_rng(0).integers(100, size=(6, 50))
+    m = pyo.ConcreteModel()
+    m.y, m.miss = pyo.Var(range(50), within=pyo.Binary), pyo.Var(range(6), bounds=(0, None))
+    m.split = pyo.Constraint(
+        range(6), rule=lambda m, i: sum(weights[i, j] * m.y[j] for j in m.y) + m.miss[i] == weights[i].sum() // 2
+    )
+    m.cost = pyo.Objective(expr=sum(m.miss.values()))
+    original = highspy.Highs.run
+
+    def run(highs):
+        highs.cbMipImprovingSolution.subscribe(lambda event: signal.raise_signal(signal.SIGINT))
+        return original(highs)
+
+    monkeypatch.setattr(highspy.Highs, "run", run)
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    results = solve(m, time_limit=60)
+    assert signal.signal(signal.SIGINT, before) is signal.default_int_handler
+    assert status(results) == "userInterrupt" and results.problem.upper_bound == pytest.approx(pyo.value(m.cost))
+    assert weights @ values(m.y) + values(m.miss) == pytest.approx(weights.sum(axis=1) // 2)

@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pyomo.environ as pyo
-import reference
 from hypothesis import HealthCheck, event, given, settings
 from hypothesis import strategies as st
-from models import message, solve, status, values
 
+import reference
+from models import message, solve, status, values
 from pyomo_chance import ChanceConstraint, Normal, RandomParam
 
 seeded = settings(
