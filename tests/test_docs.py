@@ -40,8 +40,7 @@ def words_and_numbers(text):
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
 def test_code_prints_what_the_page_shows(page, tmp_path):
-    (tmp_path / "page.py").write_text("\n".join(blocks(page, "python")), encoding="utf-8")
-    words, numbers = words_and_numbers(run([sys.executable, "page.py"], tmp_path))
+    words, numbers = words_and_numbers(run([sys.executable, "-c", "\n".join(blocks(page, "python"))], tmp_path))
     shown_words, shown_numbers = words_and_numbers("".join(blocks(page, "text")))
     assert words == shown_words
     # The last digits of a sampled figure depend on the versions of NumPy and SciPy.
