@@ -10,6 +10,16 @@ from typing import Any
 
 from pyomo.core.base.initializer import ConstantInitializer, InitializerBase
 
+from ..errors import ChanceError
+
+
+def check_executor(caller: str, executor: Any) -> None:
+    if executor is not None and (hasattr(executor, "get_executor") or not hasattr(executor, "map")):
+        raise ChanceError(
+            f"{caller}: executor is a {type(executor).__name__}. Pass a concurrent.futures executor, such as "
+            "ProcessPoolExecutor(), or client.get_executor() for Dask."
+        )
+
 
 @dataclass(frozen=True)
 class Parcel:

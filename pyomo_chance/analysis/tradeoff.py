@@ -19,7 +19,7 @@ from ..modeling.constraint import ChanceConstraint, ChanceConstraintData, checke
 from ..solver.monitor import HIGHS_LOCK
 from ..solver.options import NAME
 from . import plots
-from .shipping import Parcel
+from .shipping import Parcel, check_executor
 from .tables import Printable, Table, number
 
 _PATIENCE = 2.0  # seconds before progress is shown
@@ -72,6 +72,12 @@ def frontier(
         raise ChanceError(f"frontier: {constraint} is not a ChanceConstraint. Pass one, such as m.service.")
     if constraint.model() is not model:
         raise ChanceError(f"frontier: {constraint.name} belongs to another model. Pass the whole model that holds it.")
+    if not any(member.active for member in _members(constraint)):
+        raise ChanceError(
+            f"frontier: {constraint.name} is not active. Activate it; if a chance.* transformation replaced it, "
+            "pass the model from before that."
+        )
+    check_executor("frontier", executor)
     if not isinstance(probabilities, Iterable):
         raise ChanceError("frontier: probabilities must be a list of levels, such as [0.9, 0.95, 0.99].")
     levels = [checked_level(level, constraint.name) for level in probabilities]
@@ -93,14 +99,15 @@ def frontier(
     return Frontier(constraint.name, found)
 
 
+def _members(constraint: Any) -> list[Any]:
+    return list(constraint.values()) if constraint.is_indexed() else [constraint]
+
+
 def _solve_at(model: Any, level: float, where: Any, options: dict[str, Any]) -> FrontierPoint:
     model = model.open() if isinstance(model, Parcel) else model
-    constraint = where.find_component_on(model)
-    members = list(constraint.values()) if constraint.is_indexed() else [constraint]
+    members = _members(where.find_component_on(model))
     for member in members:
         member.probability = level
-    if not constraint.active:
-        constraint.activate()
     results = SolverFactory(NAME).solve(model, options={"warmstart": True} | options)
     status, loader = pyo.TerminationCondition[results.extra_info.status], results.solution_loader
     if status == pyo.TerminationCondition.userInterrupt:

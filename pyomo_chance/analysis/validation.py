@@ -21,6 +21,7 @@ from ..probability.discrete import failures
 from ..probability.estimate import Array
 from ..probability.event import stack
 from ..probability.laws import Law
+from .shipping import check_executor
 from .subjects import subjects
 from .tables import Printable, Table, probability
 
@@ -45,7 +46,9 @@ class Validation(Printable, Mapping[Any, Estimate]):
 
     def __getitem__(self, constraint: Any) -> Estimate:
         if constraint not in self._found:
-            raise _NotValidated(f"{constraint} was not validated. Use one of {listing(c.name for c in self)}.")
+            raise _NotValidated(
+                f"{constraint!r} was not validated. Pass the component {listing(c.name for c in self)}."
+            )
         return self._found[constraint]
 
     def __iter__(self) -> Iterator[Any]:
@@ -125,6 +128,7 @@ def validate(
     samples, seed = check_count("validate", "samples", samples, 1), check_count("validate", "seed", seed, 0)
     if not 0 < confidence < 1:
         raise ChanceError(f"validate: confidence is {confidence!r}. It must lie between 0 and 1, such as 0.95.")
+    check_executor("validate", executor)
     joints = subjects(model, "validate")
     margins, magnitudes, parts = zip(*(joint.function.read(joint.values()) for joint in joints), strict=True)
     sides, layouts = stack(parts), [joint.function.layout for joint in joints]

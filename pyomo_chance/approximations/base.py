@@ -7,6 +7,7 @@ from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.common.modeling import unique_component_name
+from pyomo.core.base.block import BlockData
 
 from ..errors import ChanceError
 from ..modeling.constraint import ChanceConstraintData, chance_constraints
@@ -42,7 +43,8 @@ class Approximation(pyo.Transformation):
             return list(chance_constraints(model))
         members: list[Any] = []
         for target in [targets] if hasattr(targets, "ctype") else targets:
-            members += target.values() if hasattr(target, "values") else [target]
+            for member in target.values() if hasattr(target, "values") else [target]:
+                members += chance_constraints(member) if isinstance(member, BlockData) else [member]
         for member in members:
             if not isinstance(member, ChanceConstraintData) or member.model() is not model.model():
                 raise ChanceError(f"{self.name}: the target {member} is not a ChanceConstraint of this model.")

@@ -12,7 +12,7 @@ from ..modeling.constraint import ChanceConstraintData
 from ..modeling.joint import Joint
 from ..probability.discrete import Table, is_discrete, merge, tabulate
 from ..probability.estimate import Array
-from ..probability.laws import Law
+from ..probability.laws import Law, Scenarios
 from ..solver.monitor import Monitor
 from ..solver.options import Config
 from ..solver.reading import ImpliedBounds
@@ -20,6 +20,7 @@ from ..solver.scenarios import add_scenario_rows, needs, require, scenario_margi
 from .base import Approximation, Fill
 
 SAMPLES = 1000
+_NEGLIGIBLE = 1e-9  # share of the tail; an LP solver would drop or refuse it
 
 
 def check_count(caller: str, name: str, count: Any, least: int) -> int:
@@ -41,7 +42,10 @@ class _Sampler:
         if self._count is None and all(map(is_discrete, joint.sides.laws)):
             try:
                 tables = tabulate(joint.sides, joint.links)
-                return [merge(tables, joint.name)] if tables else []
+                tables = [merge(tables, joint.name)] if tables else []
+                largest = max((len(law.weights) for law in joint.sides.laws if isinstance(law, Scenarios)), default=0)
+                if all(len(table.weights) <= max(largest, SAMPLES) for table in tables):
+                    return tables
             except ChanceError:
                 pass
         count = self._count or SAMPLES
@@ -85,9 +89,8 @@ def _add_cvar_rows(block: Any, joint: Joint, tables: list[Table]) -> None:
             spreads[side] = 1.0 if joint.moving else float(np.sqrt(np.cov(need, aweights=table.weights, ddof=0)))
             for s, margin in enumerate(scenario_margins(joint, table, side, need)):
                 require(block, margin + spreads[side] * (block.threshold + block.excess[s]))
-        tail = pyo.quicksum(
-            weight * block.excess[s] for s, weight in enumerate((table.weights / (1 - joint.level)).tolist())
-        )
+        weights = enumerate((table.weights / (1 - joint.level)).tolist())
+        tail = pyo.quicksum(weight * block.excess[s] for s, weight in weights if weight > _NEGLIGIBLE)
         block.rows.add(block.threshold + tail <= 0)
     for side, margin in enumerate(joint.margins):
         if side not in spreads:

@@ -11,7 +11,7 @@ from pyomo.core.base.component import ModelComponentFactory
 from pyomo.core.base.constraint import Constraint, ConstraintData, IndexedConstraint, ScalarConstraint
 from pyomo.core.base.disable_methods import disable_methods
 from pyomo.core.base.global_set import UnindexedComponent_set
-from pyomo.core.base.initializer import ConstantInitializer, Initializer
+from pyomo.core.base.initializer import ConstantInitializer, Initializer, InitializerBase
 from pyomo.core.base.PyomoModel import Model
 from pyomo.core.expr.numvalue import NumericValue, is_fixed, value
 from pyomo.core.expr.relational_expr import InequalityExpression
@@ -27,7 +27,8 @@ def checked_level(level: Any, name: str, word: str = "probability") -> float:
     """The present value of a probability or risk, which lies strictly between 0 and 1."""
     number = value(level, exception=False) if isinstance(level, NumericValue) and is_fixed(level) else level
     if not isinstance(number, Real) or math.isnan(number):
-        raise ChanceError(f"{name}: the {word} is {level!s}. Give a number, or a Param that has a value.")
+        shown = f"the text {level!r}" if isinstance(level, str) else level
+        raise ChanceError(f"{name}: the {word} is {shown}. Give a number, or a Param that has a value.")
     if 0 < float(number) < 1 and 1 - float(number) < 1:
         return float(number)
     if 1 < float(number) < 100:
@@ -37,6 +38,10 @@ def checked_level(level: Any, name: str, word: str = "probability") -> float:
     else:
         hint = "To drop the constraint, deactivate it." if number in (0, 1) else "Write 95 % as 0.95."
     raise ChanceError(f"{name}: the {word} is {float(number):g}, but it must lie strictly between 0 and 1. {hint}")
+
+
+def _is_rule(level: Any) -> bool:
+    return callable(level) and not isinstance(level, NumericValue) and not hasattr(level, "ctype")
 
 
 def _as_probability(level: Any, name: str, word: str) -> Any:
@@ -98,7 +103,8 @@ class ChanceConstraint(Constraint):
                 f"ChanceConstraint has no argument {min(unknown)!r}. Give expr= or rule=, and probability= or risk=."
             )
         Constraint.__init__(self, *args, **kwds)
-        self._levels = {word: x for word, x in (("probability", probability), ("risk", risk)) if x is not None}
+        levels = {word: x for word, x in (("probability", probability), ("risk", risk)) if x is not None}
+        self._levels = {word: Initializer(x) if _is_rule(x) else x for word, x in levels.items()}
         if callable(rows) and not hasattr(rows, "is_expression_type"):
             self._rule = Initializer(rows, allow_generators=True)
         elif self.is_indexed() and isinstance(rows, dict):
@@ -132,8 +138,8 @@ class ChanceConstraint(Constraint):
             if index not in level:
                 raise ChanceError(f"{name}: the {word} has no entry for {index!r}. Give one for each index.")
             level = level[index]
-        elif callable(level) and not isinstance(level, NumericValue):
-            level = Initializer(level)(self.parent_block(), index)
+        elif isinstance(level, InitializerBase):
+            level = level(self.parent_block(), index)
         return _as_probability(level, name, word)
 
     def _setitem_when_not_present(self, index: Any, value: Any = None) -> Any:

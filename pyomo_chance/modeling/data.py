@@ -93,6 +93,8 @@ class Reader:
             data = self.aligned(data, what)
         elif hasattr(data, "columns") and data.shape[1] == 1:
             return self.vector(data.iloc[:, 0], what)
+        elif hasattr(data, "columns") and data.size == self.size and data.shape[0] > 1:
+            raise self.error(f"{what} is a table. For an index of pairs, pass a Series, as from .stack().")
         cells = self._cells(data, what)
         if cells.ndim == 0:
             cells = np.broadcast_to(cells, self.size)

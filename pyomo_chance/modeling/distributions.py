@@ -27,6 +27,11 @@ class Distribution(ABC):
     @abstractmethod
     def _resolve(self, reader: Reader) -> Law: ...
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        if not name.startswith("_"):
+            raise ChanceError(f"{type(self).__name__}: a law cannot be changed. Assign a new one to .distribution.")
+        super().__setattr__(name, value)
+
     def __repr__(self) -> str:
         return f"{type(self).__name__}(...)"
 
@@ -179,16 +184,18 @@ def _members(laws: Any, reader: Reader) -> list[Any]:
 def _unpack(law: Any, reader: Reader) -> list[Any]:
     """A SciPy law's parameters may be vectors, with one entry per member."""
     if hasattr(law, "dist"):
-        args = [
-            reader.vector(value, f"a parameter of {law.dist.name}") if np.ndim(value) else value for value in law.args
-        ]
-        kwds = {key: reader.vector(value, key) if np.ndim(value) else value for key, value in law.kwds.items()}
+        args = [_parameter(value, f"a parameter of {law.dist.name}", reader) for value in law.args]
+        kwds = {key: _parameter(value, key, reader) for key, value in law.kwds.items()}
         if any(np.ndim(value) for value in [*args, *kwds.values()]):
             rows, cut = np.array(np.broadcast_arrays(*args, *kwds.values())).T, len(args)
             return [law.dist(*row[:cut], **dict(zip(kwds, row[cut:], strict=True))) for row in rows]
     elif isinstance(law, stats.Normal) and np.ndim(law.mean()):
         return _unpack(stats.norm(law.mean(), law.standard_deviation()), reader)
     return [law] * reader.size
+
+
+def _parameter(value: Any, what: str, reader: Reader) -> Any:
+    return reader.vector(value, what) if hasattr(value, "is_expression_type") or np.ndim(value) else value
 
 
 def _not_a_law(candidate: Any, reader: Reader) -> ChanceError:
@@ -203,6 +210,8 @@ def _marginal(law: Any, reader: Reader) -> Marginal:
         raise _not_a_law(law, reader)
     if isinstance(law, type) or bool(getattr(law, "numargs", 0)):
         raise reader.error("this SciPy law has no parameters yet. Call it with them, as in stats.gamma(2).")
+    if any(hasattr(x, "is_expression_type") for x in [*getattr(law, "args", ()), *getattr(law, "kwds", {}).values()]):
+        raise reader.error("a SciPy law in a list or dict takes plain numbers. Use pyo.value(...) on its Params.")
     marginal = Marginal(law)
     median = marginal.limit(1, 0.5)
     if median.ndim:

@@ -117,7 +117,7 @@ class RandomParam(Param):
     def distribution(self, law: Any) -> None:
         law = snapshot(law)
         if self._constructed:
-            if callable(law) and not is_law(law) and not isinstance(law, type):
+            if callable(law) and not is_law(law) and not isinstance(law, type) and not hasattr(law, "pdf"):
                 law = self._apply(law)
             self._resolved = self._resolve(law)
         self._distribution = law

@@ -82,6 +82,8 @@ def _one_table(block: Any, joint: Joint, table: Table, bounds: Bounds) -> None:
             for s, margin in enumerate(scenario_margins(joint, table, side, need)):
                 most = _big_m(margin, joint.sides.names[side], bounds) if weights[s] <= risk + _TIE else 0.0
                 require(block, margin + most * may_fail(s) if most > 0 else margin)
+        elif len(table.sides) == 1:
+            require(block, joint.margins[side] - float(need[least_met(need, weights, risk)[-1]]))
         else:
             # Luedtke, Ahmed and Nemhauser (2010): step k is taken if the k largest needs all go unmet.
             order = least_met(need, weights, risk)

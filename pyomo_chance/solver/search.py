@@ -177,7 +177,16 @@ class Search:
         size = abs(problem.reported(objective))
         if isinstance(problem.objective_of, Linear):
             size = min(size, abs(objective * problem.cost_unit))
-        return 0.99 * max(config.abs_gap, config.rel_gap * size) / max(abs(problem.rate(objective)), 1e-300)
+        allowed = max(config.abs_gap, config.rel_gap * size)
+        scaled = 0.99 * allowed / max(abs(problem.rate(objective)), 1e-300)
+        if not isinstance(problem.objective_of, Linear):
+            # A probability near 0 is flat in its score, and its slope there says nothing of the gap.
+            scaled = min(scaled, 1.0)
+            while (
+                scaled > _LP_NOISE and abs(problem.reported(objective - scaled) - problem.reported(objective)) > allowed
+            ):
+                scaled *= 0.9
+        return scaled
 
     def closes(self, objective: float, bound: float, share: float = 1.0) -> bool:
         return self.provable and objective - bound <= max(share * self.tolerance(objective), self._leeway)

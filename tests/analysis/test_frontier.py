@@ -54,6 +54,13 @@ def test_refusals():
     ]:
         with pytest.raises(ChanceError, match=words):
             frontier(m, constraint, levels, options=options)
+    with pytest.raises(ChanceError, match="executor is a int.*get_executor"):
+        frontier(m, m.service, LEVELS, executor=2)
+    with pytest.raises(ChanceError, match="no history"):
+        plot_convergence(m)
+    pyo.TransformationFactory("chance.bonferroni").apply_to(m)
+    with pytest.raises(ChanceError, match="service is not active.*transformation"):
+        frontier(m, m.service, LEVELS)
 
 
 @pytest.fixture(params=["threads", "processes", "dask"])
@@ -71,6 +78,7 @@ def executor(request):
 
 def test_executors_agree_with_the_serial_run(executor):
     m = four(initialize=7)
+    m.wide = ChanceConstraint(expr=m.x[0] + 20 >= m.demand[0], probability=lambda m: 0.5)
     m.limit = pyo.Constraint(m.I, rule=lambda m, i: m.x[i] <= 50)  # a rule that does not pickle
     points = frontier(m, m.service, LEVELS, executor=executor)
     assert [point.objective for point in points] == pytest.approx([four_optimum(p) for p in LEVELS], rel=2e-4)

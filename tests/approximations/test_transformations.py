@@ -78,11 +78,17 @@ def test_create_using_leaves_the_model_and_writes_an_lp_file(name, tmp_path):
     assert printed(m) == before and m.service.active and not plain.service.active
 
 
+def test_many_combinations_of_discrete_laws_are_sampled():
+    m = cover(stats.poisson(10), [1, 1, 1])
+    plain_optimum(m, "chance.cvar")
+    assert 0.9 < stats.poisson.cdf(values(m.x), 10).prod() < 0.99 and len(m.service_cvar.excess) == 1000
+
+
 def test_targets_indexed_constraints_and_blocks():
     m = pair()
     m.inner = pyo.Block()
     m.inner.each = ChanceConstraint(m.I, rule=lambda b, i: m.x[i] >= m.demand[i] + 5, probability=0.5)
-    plain = pyo.TransformationFactory("chance.bonferroni").create_using(m, targets=m.inner.each)
+    plain = pyo.TransformationFactory("chance.bonferroni").create_using(m, targets=m.inner)
     assert plain.service.active and not plain.inner.each[0].active
     assert status(solve(plain)) == "optimal" and values(plain.x) == pytest.approx([10, 10], rel=1e-3)
 

@@ -199,3 +199,19 @@ def test_a_refused_law_leaves_the_old_one():
     with pytest.raises(ChanceError, match="takes no value"):
         m.w = 3
     assert pyo.value(m.c) == pytest.approx(stats.norm.cdf(1))
+
+
+def test_a_scipy_law_with_a_mutable_param():
+    m = cover(stats.norm(), [1], initialize=3)
+    m.mu = pyo.Param(mutable=True, initialize=1)
+    m.demand.distribution = stats.gumbel_r(m.mu, 2)
+    m.mu = 2
+    assert pyo.value(m.service) == pytest.approx(stats.gumbel_r.cdf(3, 2, 2))
+
+
+def test_what_only_looks_like_a_law_or_a_change_of_one():
+    m = cover(Normal(0, std=1), [1, 1])
+    with pytest.raises(ChanceError, match="demand: gaussian_kde is not a distribution"):
+        m.demand.distribution = stats.gaussian_kde([1.0, 2, 4])
+    with pytest.raises(ChanceError, match="cannot be changed"):
+        m.demand.distribution.mean = 5

@@ -189,3 +189,14 @@ def test_ctrl_c_inside_a_mip(monkeypatch):
     assert signal.signal(signal.SIGINT, before) is signal.default_int_handler
     assert status(results) == "userInterrupt" and results.problem.upper_bound == pytest.approx(pyo.value(m.cost))
     assert weights @ values(m.y) + values(m.miss) == pytest.approx(weights.sum(axis=1) // 2)
+
+
+def test_a_hopeless_first_plan_does_not_close_the_gap():
+    mean, loadings = np.array([10, 20, 30]), np.sqrt([0.3] * 3)
+    m = cover(Normal(mean, std=2, corr=0.3), np.ones(3), within=pyo.NonNegativeIntegers)
+    m.service.deactivate()
+    m.budget = pyo.Constraint(expr=sum(m.x.values()) <= 70)
+    m.cost.expr, m.cost.sense = m.service.body, pyo.maximize
+    results, best = solve(m), reference.below(np.array([3, 3, 4]) / 2, loadings)
+    assert status(results) == "optimal" and sorted(values(m.x) - mean) == [3, 3, 4]
+    assert (results.problem.lower_bound, results.problem.upper_bound) == pytest.approx((best, best), rel=2e-4)

@@ -114,7 +114,7 @@ def test_infeasible():
 
 
 def test_unsupported_combinations_are_refused_by_name():
-    m = cover(Empirical(range(10)), [1], 0.8)
+    m = cover(Empirical(np.arange(20).reshape(10, 2)), [1, 1], 0.8)
     with pytest.raises(ChanceError, match="classic.*service"):
         solve(m, method="classic")
     m.noise = RandomParam(distribution=Normal(0, std=1))
