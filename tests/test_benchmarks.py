@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy
 
 import instances
 import methods
@@ -18,6 +19,7 @@ def test_the_referee(shift):
     assert abs(risk - reference.box_risk(low, high, loadings)) < 1.5 * error < 0.01 * risk
 
 
+@pytest.mark.skipif(np.lib.NumpyVersion(scipy.__version__) < "1.16.0", reason="the recipe needs a seeded cdf")
 @pytest.mark.parametrize("instance", [instances.dense(4, 0.9), instances.band(4, 0.9), instances.transport(2, 3, 0.9)])
 def test_the_alternatives_solve_the_same_problem(instance, monkeypatch):
     monkeypatch.setattr(methods, "SCENARIOS", 200)

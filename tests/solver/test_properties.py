@@ -68,7 +68,7 @@ class Case:
 
     def centres(self):
         wanted = self.mean + np.minimum(self.width / 2, 4 * self.std)
-        return np.clip(np.linalg.lstsq(self.matrix, wanted)[0], -TOP, TOP), np.full(len(self.cost), TOP)
+        return np.clip(np.linalg.lstsq(self.matrix, wanted, rcond=None)[0], -TOP, TOP), np.full(len(self.cost), TOP)
 
 
 @st.composite
