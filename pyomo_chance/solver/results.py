@@ -99,11 +99,11 @@ def legacy_results(model: Any, outcome: Outcome, monitor: Monitor, minimises: bo
     problem.lower_bound, problem.upper_bound = ends if minimises else reversed(ends)
     results._smap_id = None
     if outcome.objective is not None:
-        _add_solution(model, results, outcome, monitor.config.load_solutions)
+        _add_solution(model, results, outcome)
     return results
 
 
-def _add_solution(model: Any, results: Any, outcome: Outcome, loaded: bool) -> None:
+def _add_solution(model: Any, results: Any, outcome: Outcome) -> None:
     """For `model.solutions.load_from(results)` and for the `pyomo` command."""
     solution, symbols = legacy.Solution(), SymbolMap(NumericLabeler("x"))
     solution.status = legacy.SolutionStatus["optimal" if outcome.status is Status.OPTIMAL else "feasible"]
