@@ -115,8 +115,10 @@ class SampledFaces:
         if best.estimate.probability > 0.5:
             best = min(trials, key=lambda trial: trial.cost_for(1) * trial.estimate.blur ** (_RATE / 2))
         points, wanted = PILOT, best.points_for(math.sqrt(best.estimate.blur / blur))
-        while points < wanted and REPLICATES * best.integrand.cost(2 * points) <= _WORKING_BUDGET:
-            points *= 2
+        # A gradient that is a little blurred still serves, so the last doubling must be cheap.
+        for enough, budget in ((wanted / 2.5, _WORKING_BUDGET), (wanted, _WORKING_BUDGET / 5)):
+            while points < enough and REPLICATES * best.integrand.cost(2 * points) <= budget:
+                points *= 2
         self._working = best.integrand, points
 
     def measure(self, z: Array, error: float) -> Estimate:
