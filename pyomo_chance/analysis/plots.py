@@ -57,9 +57,8 @@ def plot_rows(rows: Sequence[Mapping[str, Any]], ax: Any = None) -> Any:
 
 def plot_convergence(results: Any, ax: Any = None) -> Any:
     """The best objective and the proven bound at each iteration, from a solve's results."""
-    history = getattr(
-        getattr(results, "extra_info" if hasattr(results, "extra_info") else "solver", None), "history", 0
-    )
+    info = results.extra_info if hasattr(results, "extra_info") else getattr(results, "solver", None)
+    history = getattr(info, "history", None)
     if not isinstance(history, list):
         raise ChanceError("plot_convergence: these results have no history. Pass those of a zoutendijk_cc solve.")
     ax = _axes(ax)

@@ -57,10 +57,13 @@ def outer_approximation(search: Search) -> Status:
         except (OutOfTime, KeyboardInterrupt):
             search.learn(problem.evaluate(values))  # unpolished, but better than losing it
             raise
-        if seen.total() == _PLAIN_ROUNDS and not _closed(search):
+        if _closed(search):
+            break
+        if seen.total() == _PLAIN_ROUNDS:
             shares = RiskShares.of(problem, master.lp)
-        for each in shares if seen[key] == 1 and not _closed(search) else ():
-            each.add(point)
+        if seen[key] == 1:
+            for each in shares:
+                each.add(point)
     search.record(search.best)
     return Status.OPTIMAL
 

@@ -112,7 +112,7 @@ class Run:
         if (values := nearest(search, point.values + tilt, warm=True)) is not None:
             beside, prices = search.problem.evaluate(values), search.prices
             if beside.objective < math.inf:
-                status, found = descend(search, beside)
+                status, _ = descend(search, beside)
                 if search.best and search.best.objective < point.objective - search.tolerance(point.objective):
                     return status
                 search.best, search.prices = point, prices
